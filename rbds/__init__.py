@@ -1,0 +1,37 @@
+"""Sampling from a density known up to a constant, by a learned reverse diffusion.
+
+The public surface is `__all__` here, in `rbds.paper` and in `rbds.targets`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rbds import paper, targets
+    from rbds.draws import Draws, ReliabilityWarning
+    from rbds.loading import load
+    from rbds.refined.sampler import Sampler, fit
+
+__version__ = "0.1.0"
+__all__ = ["Draws", "ReliabilityWarning", "Sampler", "fit", "load", "paper", "targets"]
+
+# Loaded on first use, so that `rbds --help` does not wait for torch.
+_HOMES = {
+    "Draws": "draws",
+    "ReliabilityWarning": "draws",
+    "Sampler": "refined.sampler",
+    "fit": "refined.sampler",
+    "load": "loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"rbds.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"rbds.{name}")
+    raise AttributeError(f"module 'rbds' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

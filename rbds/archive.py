@@ -1,0 +1,90 @@
+"""The file of a saved sampler: safetensors, with JSON metadata under the key "rbds".
+
+The metadata holds `format` (the version), `kind`, `details` and `checksum`, a SHA-256 of the
+details and the tensors. The tensors `witness.x` and `witness.log_p` are a few values of the
+density, which is itself never stored.
+"""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from rbds.density import Density, faults
+from rbds.files import write_atomically
+
+FORMAT = 1
+FilePath = str | os.PathLike[str]
+
+
+class Archive(NamedTuple):
+    """Everything that a sampler needs, apart from its density."""
+
+    kind: str
+    details: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def checksum(self) -> str:
+        digest = hashlib.sha256(json.dumps([self.kind, self.details], sort_keys=True).encode())
+        for name, tensor in sorted(self.tensors.items()):
+            digest.update(f"{name}{tuple(tensor.shape)}".encode() + tensor.numpy().tobytes())
+        return digest.hexdigest()
+
+    def section(self, prefix: str, device: torch.device) -> dict[str, Tensor]:
+        """The tensors named `prefix.something`."""
+        return {
+            name.removeprefix(f"{prefix}."): tensor.to(device)
+            for name, tensor in self.tensors.items()
+            if name.startswith(f"{prefix}.")
+        }
+
+
+def write(path: FilePath, kind: str, details: dict[str, Any], **sections: dict[str, Tensor]) -> None:
+    """Save the details and the named groups of tensors."""
+    tensors = {
+        f"{prefix}.{name}": tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for prefix, section in sections.items()
+        for name, tensor in section.items()
+    }
+    checksum = Archive(kind, details, tensors).checksum()
+    header = {"format": FORMAT, "kind": kind, "details": details, "checksum": checksum}
+    metadata = {"rbds": json.dumps(header, allow_nan=False)}
+    write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
+
+
+def read(path: FilePath) -> Archive:
+    """Open a saved sampler. A damaged or newer file raises a ValueError that names it."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no saved sampler at {path}")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads(file.metadata()["rbds"])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if header["format"] > FORMAT:
+            problem = f"has format {header['format']}, newer than this rbds reads: upgrade rbds"
+        else:
+            archive = Archive(header["kind"], header["details"], tensors)
+            if header["format"] == FORMAT and archive.checksum() == header["checksum"]:
+                return archive
+            problem = "is damaged: its checksum does not match"
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or is not a saved sampler ({error})") from error
+    raise ValueError(f"{path} {problem}")
+
+
+def check_same_density(density: Density, witness: dict[str, Tensor], path: FilePath) -> None:
+    """Refuse a density that differs from the stored values by more than rounding."""
+    refusal = f"log_prob differs from the density that {path} was fitted to"
+    try:
+        faults.probe(density, witness["x"])
+    except TypeError as error:
+        raise ValueError(f"{refusal}: {error}") from error
+    stored, now = witness["log_p"], density.evaluate(witness["x"], False, watch=False).log_p
+    if not torch.allclose(now, stored, rtol=64 * density.function.resolution, atol=1e-4):
+        worst = int((now - stored).abs().argmax())
+        raise ValueError(f"{refusal}: it gives {now[worst]:.10g} where that gave {stored[worst]:.10g}")

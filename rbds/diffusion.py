@@ -1,0 +1,109 @@
+"""The noising process, its reversal on a time grid, and the weight of a path."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from rbds.checks import positive_number, whole_number
+from rbds.randomness import normal
+
+Beta = float | Callable[[float], float]
+Control = Callable[[int, Tensor], Tensor]  # (grid index i, states) -> Z(t_i, states)
+
+LOG_2PI = math.log(2 * math.pi)
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The times t_i = i T / N of the reverse diffusion, with the noise level at each.
+
+    `betas[i]` is β(T - t_i). `clock[i]` is ½∫β² over [0, T - t_i], the noising that is still
+    to be undone: it falls from T_β to 0.
+    """
+
+    horizon: float
+    betas: tuple[float, ...]
+    clock: tuple[float, ...]
+
+    @classmethod
+    def uniform(cls, horizon: float, steps: int, beta: Beta = 1.0) -> "Grid":
+        """A grid of `steps` equal steps, for a β that is a constant or a function of time."""
+        horizon = positive_number("horizon", horizon)
+        times = np.linspace(0, horizon, whole_number("steps", steps) + 1)
+
+        def beta_at(s: float) -> float:
+            return positive_number(f"beta({s:g})", float(beta(s)) if callable(beta) else beta)
+
+        half = horizon / steps / 2
+        squares = [[beta_at(s + half * (1 + node)) ** 2 for node in _NODES] for s in times[:-1]]
+        clock = np.r_[0, np.cumsum(np.array(squares) @ _NODE_WEIGHTS) * half / 2]
+        return cls(horizon, tuple(beta_at(s) for s in times[::-1]), tuple(clock[::-1].tolist()))
+
+    @property
+    def steps(self) -> int:
+        return len(self.betas) - 1
+
+    @property
+    def dt(self) -> float:
+        return self.horizon / self.steps
+
+
+def signal_and_noise(clock: float) -> tuple[float, float]:
+    """α and σ such that the noised state is α x + σ ε, when ½∫β² has reached `clock`."""
+    return math.exp(-clock), math.sqrt(-math.expm1(-2 * clock))
+
+
+def euler_step(x: Tensor, z: Tensor, beta: Tensor | float, dt: float, dw: Tensor) -> Tensor:
+    """One Euler step of dX = (½β²X + βZ) dt + β dW."""
+    return x + (0.5 * beta**2 * x + beta * z) * dt + beta * dw
+
+
+def bsde_increment(z: Tensor, dt: float, dw: Tensor) -> Tensor:
+    """One Euler step of dY = ½‖Z‖² dt + Z·dW."""
+    return (z * (0.5 * z * dt + dw)).sum(-1)
+
+
+class Step(NamedTuple):
+    """One step of a batch of paths: from `x` at t_i, under `z` and `dw`, to `x_next`."""
+
+    i: int
+    x: Tensor
+    z: Tensor
+    dw: Tensor
+    x_next: Tensor
+
+
+def simulate(control: Control, grid: Grid, x: Tensor, generator: Generator) -> Iterator[Step]:
+    """Run the reverse diffusion from the states `x`, yielding each step."""
+    for i in range(grid.steps):
+        z = control(i, x)
+        dw = math.sqrt(grid.dt) * normal(generator, *x.shape, dtype=x.dtype)
+        x_next = euler_step(x, z, grid.betas[i], grid.dt, dw)
+        yield Step(i, x, z, dw, x_next)
+        x = x_next
+
+
+def log_normal(deviation: Tensor, variance: float = 1.0) -> Tensor:
+    """The log-density of N(0, variance I) at each row."""
+    squares = deviation.square().sum(-1) / variance
+    return -0.5 * (squares + deviation.shape[-1] * (LOG_2PI + math.log(variance)))
+
+
+def transport(control: Control, grid: Grid, x: Tensor, rng: Generator) -> tuple[Tensor, Tensor]:
+    """Carry standard normal states to t = T. Returns X_N and log w - log π(X_N).
+
+    The weight w compares two laws of the whole path: noising a draw of π, and sampling.
+    """
+    log_ratio = -log_normal(x.double())
+    for step in simulate(control, grid, x, rng):
+        alpha, sigma = signal_and_noise(grid.clock[step.i] - grid.clock[step.i + 1])
+        beta, x = grid.betas[step.i], step.x_next
+        log_ratio += log_normal(step.x - alpha * x, sigma**2)
+        log_ratio -= log_normal(beta * step.dw, beta**2 * grid.dt)
+    return x, log_ratio

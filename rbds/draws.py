@@ -1,0 +1,124 @@
+"""Weighted draws: what both samplers return."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from rbds import weights
+from rbds.checks import seeded, whole_number
+from rbds.extras import require
+from rbds.randomness import systematic
+from rbds.summary import Summary
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.figure import Figure
+
+LOW_ESS = 0.1
+HIGH_K = 0.7
+
+
+class ReliabilityWarning(UserWarning):
+    """The weights say that estimates from these draws may be wrong."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """Independent draws of a sampler, with the weights that make them exact.
+
+    Args:
+        particles: The raw draws, (n, dim), in the user's space.
+        log_weights: Their log weights, (n,). The mean weight is an unbiased estimate of ∫π.
+        names: One name for each coordinate.
+    """
+
+    particles: Tensor
+    log_weights: Tensor
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights, scaled to sum to one."""
+        if self.ess == 0:
+            raise ValueError("every draw has zero weight; draw more, or fit again")
+        return self.log_weights.softmax(0)
+
+    @cached_property
+    def ess(self) -> float:
+        """The effective sample size as a share, from 0 to 1. Multiply by `len` for a count."""
+        return weights.effective_share(self.log_weights)
+
+    @cached_property
+    def log_z(self) -> float:
+        """The estimate of log ∫π."""
+        return weights.log_mean(self.log_weights)
+
+    @property
+    def log_z_se(self) -> float:
+        """Its standard error, by the delta method."""
+        if len(self) < 2 or self.ess == 0:
+            return math.inf
+        return math.sqrt(max(1 / self.ess - 1, 0) / (len(self) - 1))
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """The tail index of the weights. Above 0.7, rare large weights may be missing."""
+        return weights.pareto_k(self.log_weights)
+
+    def resample(self, count: int, seed: int | None = None) -> Tensor:
+        """`count` equal-weight draws, (count, dim). Some repeat; their order is random."""
+        generator = seeded(seed, self.particles.device)
+        return self.particles[systematic(generator, self.weights, whole_number("count", count))]
+
+    def summary(self) -> Summary:
+        """Weighted means, standard deviations and quantiles by name, with Monte Carlo errors."""
+        return Summary(self.particles, self.weights, self.names)
+
+    def plot(self, names: "Sequence[str] | None" = None) -> "Figure":
+        """A corner plot of the named coordinates: by default, the first ten."""
+        require("plot", "matplotlib")
+        from rbds.corner import corner
+
+        return corner(self.particles, self.weights, self.names, names)
+
+    def to_arviz(self, count: int | None = None, seed: int | None = 0) -> Any:
+        """One chain of resampled draws for ArviZ: by default, as many as are effective."""
+        require("arviz", "arviz")
+        import arviz
+
+        if reserved := {"chain", "draw"}.intersection(self.names):
+            raise ValueError(f"ArviZ reserves the names {sorted(reserved)}; choose others")
+        count = max(round(self.ess * len(self)), 1) if count is None else count
+        columns = self.resample(count, seed).T.cpu().numpy()
+        posterior = {name: column[None] for name, column in zip(self.names, columns, strict=True)}
+        from_dict: Callable[..., Any] = arviz.from_dict
+        if int(arviz.__version__.split(".")[0]) >= 1:
+            return from_dict({"posterior": posterior})
+        return from_dict(posterior=posterior)
+
+    def warn_if_unreliable(self, advice: str) -> None:
+        """Warn of a low ESS or a high Pareto k, and pass on what to try."""
+        problems = []
+        if self.ess < LOW_ESS:
+            problems.append(f"the ESS is only {self.ess:.2%} of the draws")
+        # A tail fitted to nearly equal weights has a shape, but no size that could matter.
+        if self.pareto_k > HIGH_K and float(self.weights.max()) * len(self) > 2:
+            problems.append(f"Pareto k is {self.pareto_k:.2f}, above {HIGH_K}")
+        if problems:
+            text = f"{' and '.join(problems)}, so estimates and their errors may be off. {advice}"
+            warnings.warn(text, ReliabilityWarning, stacklevel=3)
+
+    def __repr__(self) -> str:
+        return (
+            f"Draws({len(self):,} in {len(self.names)} dimensions, ESS {self.ess:.2f}, "
+            f"log Z {self.log_z:.3f} ± {self.log_z_se:.3f}, Pareto k {self.pareto_k:.2f})"
+        )

@@ -1,0 +1,28 @@
+"""Opening a saved sampler of either kind."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbds import archive
+from rbds.checks import usable_device
+from rbds.paper import sampler as paper
+from rbds.refined import sampler as refined
+
+
+def load(
+    path: archive.FilePath, log_prob: Callable[[Tensor], Any], *, device: str | torch.device = "cpu"
+) -> refined.Sampler | paper.Sampler:
+    """Open what `sampler.save` wrote. The density is not in the file, so pass it again.
+
+    Raises:
+        ValueError: If the file is damaged or newer than this version of rbds, or if `log_prob`
+            differs from the density that the sampler was fitted to.
+    """
+    stored, where = archive.read(path), usable_device(device)
+    restore = paper.restore if stored.kind == "paper" else refined.restore
+    sampler, density = restore(stored, log_prob, where)
+    archive.check_same_density(density, stored.section("witness", where), path)
+    return sampler

@@ -1,0 +1,59 @@
+"""AdamW with gradient clipping and a moving average of the weights."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.optim.adamw import adamw
+
+
+class Optimiser:
+    """Trains a module whose parameters it gathers into one vector.
+
+    With networks this small, a loop over parameters costs more than their arithmetic. Torch's
+    functional AdamW also spares the seconds that its `Optimizer` class takes to import.
+    """
+
+    def __init__(self, module: nn.Module, weight_decay: float = 0.0, max_norm: float = 1.0) -> None:
+        self.parameters = list(module.parameters())
+        self.weight_decay, self.max_norm = weight_decay, max_norm
+        self.weights = nn.utils.parameters_to_vector(self.parameters).detach()
+        nn.utils.vector_to_parameters(self.weights, self.parameters)  # now views of the vector
+        self.average = self.weights.clone()
+        self.moments = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
+        self.steps = self.weights.new_zeros((), dtype=torch.float32)
+
+    def step(self, loss: Tensor, rate: float) -> bool:
+        """Descend `loss`. Returns False, and changes nothing, if it or its gradient is not finite."""
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        gradient = torch.cat([part.flatten() for part in parts])
+        norm = float(gradient.norm())
+        if not math.isfinite(norm + loss.item()):
+            return False
+        gradient *= min(1.0, self.max_norm / (norm + 1e-6))
+        first, second = self.moments
+        adamw(
+            [self.weights],
+            [gradient],
+            [first],
+            [second],
+            [],
+            [self.steps],
+            fused=True,
+            amsgrad=False,
+            beta1=0.9,
+            beta2=0.999,
+            lr=rate,
+            weight_decay=self.weight_decay,
+            eps=1e-8,
+            maximize=False,
+        )
+        return True
+
+    def update_average(self, decay: float) -> None:
+        """average ← decay · average + (1 - decay) · weights."""
+        self.average.lerp_(self.weights, 1 - decay)
+
+    def adopt_average(self) -> None:
+        """Give the module the averaged weights."""
+        self.weights.copy_(self.average)

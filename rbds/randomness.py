@@ -1,0 +1,50 @@
+"""Random draws from a generator that is passed in, on that generator's device."""
+
+import math
+
+import torch
+from torch import Generator, Tensor, nn
+
+
+def normal(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Standard normal draws."""
+    return torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
+
+
+def uniform(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Uniform draws on [0, 1)."""
+    return torch.rand(shape, generator=generator, dtype=dtype, device=generator.device)
+
+
+def integers(generator: Generator, high: int, count: int) -> Tensor:
+    """Uniform draws from 0, ..., high - 1."""
+    return torch.randint(high, (count,), generator=generator, device=generator.device)
+
+
+def pick(weights: Tensor, levels: Tensor) -> Tensor:
+    """The index at which the cumulative share of `weights` first passes each level."""
+    cumulative = weights.cumsum(0)
+    index = torch.searchsorted(cumulative, levels * cumulative[-1], right=True)
+    return index.clamp_max(torch.searchsorted(cumulative, cumulative[-1]))
+
+
+def categorical(generator: Generator, weights: Tensor, count: int) -> Tensor:
+    """Independent indices, drawn in proportion to `weights`."""
+    return pick(weights.double(), uniform(generator, count))
+
+
+def systematic(generator: Generator, weights: Tensor, count: int) -> Tensor:
+    """Indices in proportion to `weights`, with the least resampling noise, in random order."""
+    order = torch.randperm(count, generator=generator, device=generator.device)
+    return pick(weights.double(), (order + uniform(generator, 1)) / count)
+
+
+def linear(generator: Generator, inputs: int, outputs: int, zero: bool = False) -> nn.Linear:
+    """A float32 layer with torch's usual start, or a zero one, drawn from `generator`."""
+    # On the meta device torch's own initialiser draws nothing from the global generator.
+    layer = nn.Linear(inputs, outputs, device="meta")
+    bound = 0.0 if zero else 1 / math.sqrt(inputs)
+    for name, shape in (("weight", (outputs, inputs)), ("bias", (outputs,))):
+        values = bound * (2 * uniform(generator, *shape, dtype=torch.float32) - 1)
+        setattr(layer, name, nn.Parameter(values))
+    return layer

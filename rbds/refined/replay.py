@@ -1,0 +1,106 @@
+"""Refreshing the training particles with the sampler's own draws."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.density import Density, Points
+from rbds.diffusion import log_normal
+from rbds.randomness import normal, systematic
+from rbds.refined.charts import Charts
+from rbds.refined.kernel import Kernel
+
+PATHS_AT_ONCE = 2048
+
+
+class Survey(NamedTuple):
+    """Old particles and new draws, weighted together as one sample of π."""
+
+    points: Points
+    weights: Tensor  # sum to one
+    masses: Tensor  # of each chart's piece
+    misfit: float  # KL from the noising law of a path to its sampling law
+
+
+def paths_at_once(dim: int) -> int:
+    """How many paths to run together, so that the network's activations stay in the cache."""
+    return max(256, min(PATHS_AT_ONCE, 4 * PATHS_AT_ONCE // dim))
+
+
+def propose(
+    charts: Charts, kernel: Kernel | None, labels: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw a point in each chart of `labels`. Returns x, and the log of (weight / π(x)).
+
+    The mean weight in chart k is the mass of its piece. With no kernel, the draws are those of
+    an untrained one: standard normal in the chart.
+    """
+    dim = charts.means.shape[1]
+    if kernel is None:
+        y = normal(generator, len(labels), dim)
+        log_ratio = -log_normal(y)
+    else:
+        parts = [kernel.generate(some, generator) for some in labels.split(paths_at_once(dim))]
+        y, log_ratio = map(torch.cat, zip(*parts, strict=True))
+    x = charts.to_global(y, labels)
+    return x, log_ratio + charts.log_volumes[labels] + charts.log_share(x, labels)
+
+
+def _retrace(charts: Charts, kernel: Kernel | None, x: Tensor, rng: Generator) -> tuple[Tensor, Tensor]:
+    """Charts for given points, and the log of (weight / π(x)) had they been drawn there."""
+    labels = charts.assign(x, rng)
+    y, size = charts.to_local(x, labels), paths_at_once(x.shape[1])
+    if kernel is None:
+        log_ratio = -log_normal(y)
+    else:
+        pairs = zip(y.split(size), labels.split(size), strict=True)
+        log_ratio = torch.cat([kernel.retrace(*pair, rng) for pair in pairs])
+    return labels, log_ratio + charts.log_volumes[labels] + charts.log_share(x, labels)
+
+
+def _bridge(log_weights: Tensor, old: int) -> tuple[Tensor, float]:
+    """Weights for a pooled sample of which `old` points came from π. Also returns log Z.
+
+    This is bridge sampling. No weight exceeds 1/old, so a poor sampler cannot wipe out the
+    particles, while a good one corrects them.
+    """
+    finite = log_weights[log_weights.isfinite()]
+    low, high = float(finite.min()) - 20, float(finite.max()) + 20
+    for _ in range(200):
+        level = (low + high) / 2
+        shares = (log_weights - level).sigmoid()
+        low, high = (level, high) if float(shares.sum()) > old else (low, level)
+        if high - low < 1e-4:
+            break
+    return shares / shares.sum(), level + math.log(old / (len(log_weights) - old))
+
+
+def survey(
+    density: Density,
+    charts: Charts,
+    kernel: Kernel | None,
+    pool: Points | None,
+    count: int,
+    generator: Generator,
+) -> Survey:
+    """Draw `count` points, and weigh them together with the particles of `pool`."""
+    # Light charts get more than their share of draws, so that their mass is measured too.
+    chances = 0.7 * charts.masses + 0.3 / len(charts)
+    labels = systematic(generator, chances, count)
+    x, log_ratio = propose(charts, kernel, labels, generator)
+    points = density.evaluate(x)
+    if pool is not None:
+        old_labels, old_ratio = _retrace(charts, kernel, pool.x, generator)
+        points, labels = points.join(pool), torch.cat([labels, old_labels])
+        log_ratio = torch.cat([log_ratio, old_ratio])
+    log_weights = (points.log_p + log_ratio - chances.log()[labels]).nan_to_num(-math.inf, math.inf, -math.inf)
+    if pool is None:
+        weights, log_z = log_weights.softmax(0), float(log_weights.logsumexp(0)) - math.log(count)
+    else:
+        weights, log_z = _bridge(log_weights, len(pool.x))
+    masses = labels.bincount(weights, minlength=len(charts)).clamp_min(1e-6)
+    kept = weights > 0
+    excess = (log_weights + (chances / masses).log()[labels] - log_z)[kept]
+    return Survey(points.take(kept), weights[kept], masses, float(weights[kept] @ excess))

@@ -1,0 +1,112 @@
+"""Training the kernel, in rounds of doubling length, until it stops improving."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.density import Points
+from rbds.optimiser import Optimiser
+from rbds.randomness import integers
+from rbds.refined.charts import Charts
+from rbds.refined.clustering import CLOSE_ENOUGH
+from rbds.refined.exploration import POOL, Explored, refresh
+from rbds.refined.kernel import Kernel, Shape
+from rbds.refined.replay import survey
+from rbds.refined.tempering import Mover
+
+_FIRST_ROUND = 400
+_MOST_STEPS = 6000
+_BATCH = 256
+_RATE = 5e-3
+
+
+class Recipe(NamedTuple):
+    """The parts of the method that the book switches off, to show what each one buys."""
+
+    most_charts: int = 128
+    target_scores: bool = True
+    learn_variance: bool = True
+    train: bool = True
+
+
+class Trained(NamedTuple):
+    """The kernel, the mass of each chart's piece, and the number of steps that it took."""
+
+    kernel: Kernel
+    masses: Tensor
+    steps: int
+
+
+def _in_charts(charts: Charts, pool: Points, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Each particle's coordinates and score in a chart of its own, and that chart."""
+    labels = charts.assign(pool.x, generator)
+    score = charts.local_score(pool.x, pool.score, labels)
+    return charts.to_local(pool.x, labels).float(), score.clamp(-1e4, 1e4).float(), labels
+
+
+def _scores_tell_all(y: Tensor, score: Tensor) -> bool:
+    """Stein's identities, E[s] = 0 and E[y s] = -1. A wall or a jump in π breaks them."""
+    terms = torch.cat([score, y * score + 1], 1)
+    return bool((terms.mean(0).abs() < 0.05 + 6 * terms.std(0) / math.sqrt(len(y))).all())
+
+
+def _new_kernel(
+    score: Tensor, labels: Tensor, charts: int, misfit: float, smooth: bool, recipe: Recipe, rng: Generator
+) -> Kernel:
+    """A kernel sized for the job: the further the charts are from π, the more levels it has."""
+    dim, squares = score.shape[1], score.square().clamp_max(1e4)
+    sums = squares.new_zeros(charts, dim).index_add_(0, labels, squares)
+    fisher = ((sums + 10) / (labels.bincount(minlength=charts)[:, None] + 10)).clamp_min(1)
+    sharpest = float(fisher[labels].mean(0).max()) if smooth else max(float(fisher.mean()), 30.0)
+    shape = Shape(
+        levels=min(64, 6 + math.ceil(14 * math.sqrt(max(misfit, 0)))),
+        width=48 if dim <= 2 else 96 if dim <= 20 else 128,
+        coordinate_width=24 if dim > 4 and sharpest > 1.5 else 0,
+        learn_variance=recipe.learn_variance,
+    )
+    return Kernel(shape, fisher, 0.3 / math.sqrt(sharpest), rng)
+
+
+def train(
+    explored: Explored, mover: Mover, effort: float, recipe: Recipe, tick: Callable[[], object]
+) -> Trained:
+    """Fit the kernel by regression on particles that its own draws keep refreshing."""
+    (charts, found), generator = explored, mover.generator
+    pool = refresh(mover, charts, found)
+    y, score, labels = _in_charts(charts, pool, generator)
+    smooth = _scores_tell_all(y, score)
+    kernel = _new_kernel(score, labels, len(charts), found.misfit, smooth, recipe, generator)
+    best, best_state = found, copy.deepcopy(kernel.state_dict())
+    optimiser = Optimiser(kernel, max_norm=10.0)
+    steps, length = 0, _FIRST_ROUND
+    if DEBUG: print('  ', kernel.shape, smooth, float(kernel.sigma[1]))
+    while recipe.train and best.misfit > CLOSE_ENOUGH / effort and steps + length <= effort * _MOST_STEPS:
+        for step in range(length):
+            if step and step % 100 == 0 and best.misfit > 0.1:  # keeps the network from memorising them
+                pool = mover.move(pool, charts, 2)
+                y, score, labels = _in_charts(charts, pool, generator)
+            rows = integers(generator, len(y), _BATCH)
+            scores = score[rows] if smooth and recipe.target_scores else None
+            with torch.enable_grad():
+                loss = kernel.loss(y[rows], scores, labels[rows], generator)
+            optimiser.step(loss, _RATE * min((step + 1) / 20, 1 - step / length))
+            tick()
+        steps, length = steps + length, 2 * length
+        if DEBUG: print('    t', round(time.process_time(),1))
+        found = survey(mover.density, charts, kernel, pool, POOL, generator)
+        if DEBUG: print('  train', steps, round(found.misfit, 3), mover.density.evaluations, round(time.process_time(),1))
+        gain, before = best.misfit - found.misfit, best.misfit
+        if gain > 0:
+            best, best_state = found, copy.deepcopy(kernel.state_dict())
+        if gain < (0.03 if before < 0.15 else 0.1 * before) / effort:
+            break
+        pool = refresh(mover, charts, found)
+        y, score, labels = _in_charts(charts, pool, generator)
+    kernel.load_state_dict(best_state)
+    return Trained(kernel, best.masses / best.masses.sum(), steps)
+import os,time
+DEBUG=os.environ.get('DBG')

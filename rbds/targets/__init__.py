@@ -1,0 +1,39 @@
+"""Target densities that carry their own truth."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+from rbds.checks import one_of
+from rbds.targets import harder, six
+from rbds.targets.base import Target
+
+__all__ = ["NAMES", "PAPER_NAMES", "Target", "get"]
+
+_PAPER: dict[str, Callable[[], Target]] = {
+    "mixture": partial(six.three_modes, "mixture", 3.0),
+    "spaced_mixture": partial(six.three_modes, "spaced_mixture", 5.0),
+    "quartic": six.quartic,
+    "correlated_gaussian": six.correlated_gaussian,
+    "banana": six.banana,
+    "rings": six.rings,
+}
+_BUILDERS: dict[str, Callable[[], Target]] = {
+    **_PAPER,
+    "gmm40": harder.gmm40,
+    "funnel": harder.funnel,
+    "many_well": harder.many_well,
+    "unequal_modes": harder.unequal_modes,
+    "student": harder.student,
+    "ridge": harder.ridge,
+    "far_mode": harder.far_mode,
+    **{f"skewed_{dim}": partial(harder.skewed, dim) for dim in (1, 4, 15, 30, 60)},
+}
+PAPER_NAMES = tuple(_PAPER)
+NAMES = tuple(_BUILDERS)
+
+
+@cache
+def get(name: str) -> Target:
+    """The target of that name: one of `NAMES`, of which the paper's six are `PAPER_NAMES`."""
+    one_of("target", name, NAMES)
+    return _BUILDERS[name]()

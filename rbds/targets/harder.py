@@ -1,0 +1,129 @@
+"""Targets that are not in the paper: three standard benchmarks, and some of our own."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.checks import seeded
+from rbds.diffusion import LOG_2PI, log_normal
+from rbds.randomness import categorical, normal, uniform
+from rbds.targets.base import Target, doubles, square
+from rbds.targets.mixtures import gaussian_mixture
+
+
+def _identities(count: int, dim: int) -> Tensor:
+    return torch.eye(dim, dtype=torch.float64).repeat(count, 1, 1)
+
+
+def gmm40_means() -> Tensor:
+    """The centres of GMM-40: uniform on [-40, 40]², from torch's generator at seed 0."""
+    return ((uniform(seeded(0), 40, 2, dtype=torch.float32) - 0.5) * 80).double()
+
+
+def gmm40() -> Target:
+    """Forty equal, round modes in the plane."""
+    covs = math.log1p(math.e) ** 2 * _identities(40, 2)
+    masses = doubles([1 / 40] * 40)
+    return gaussian_mixture("gmm40", masses, gmm40_means(), covs, square(45), square(48))
+
+
+def funnel(dim: int = 10) -> Target:
+    """v ~ N(0, 9), and the other coordinates N(0, exp v)."""
+
+    def log_prob(x: Tensor) -> Tensor:
+        v = x[:, :1]
+        return log_normal(v, 9.0) + log_normal(x[:, 1:] * (-v / 2).exp()) - (dim - 1) * v[:, 0] / 2
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        v = 3 * normal(generator, count, 1)
+        return torch.cat([v, (v / 2).exp() * normal(generator, count, dim - 1)], 1)
+
+    return Target("funnel", dim, log_prob, log_z=0.0, exact=exact)
+
+
+def many_well(dim: int = 32) -> Target:
+    """dim / 2 independent pairs of a tilted double well and a normal: 2^(dim/2) modes."""
+
+    def well(a: Tensor) -> Tensor:
+        squares = a.square()
+        return squares * (6 - squares) + a / 2
+
+    def log_prob(x: Tensor) -> Tensor:
+        return (well(x[:, 0::2]) - x[:, 1::2].square() / 2).sum(1)
+
+    nodes = torch.linspace(-4, 4, 80_001, dtype=torch.float64)
+    spacing = float(nodes[1] - nodes[0])
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        x = normal(generator, count, dim)
+        cells = categorical(generator, well(nodes).exp(), count * dim // 2).view(count, -1)
+        x[:, 0::2] = nodes[cells] + spacing * (uniform(generator, *cells.shape) - 0.5)
+        return x
+
+    log_pair = float(well(nodes).logsumexp(0)) + math.log(spacing) + LOG_2PI / 2
+    return Target("many_well", dim, log_prob, log_z=dim // 2 * log_pair, exact=exact)
+
+
+def unequal_modes(dim: int = 5) -> Target:
+    """A wide mode, a thin tilted one and a small sharp one, with masses 0.6, 0.3 and 0.1."""
+    means = torch.zeros(3, dim, dtype=torch.float64)
+    means[1, 0], means[2, 0], means[2, -1] = 9.0, -5.0, -7.0
+    covs = _identities(3, dim)
+    covs[1] = 0.05 * covs[1] + 0.95
+    covs[2] *= 0.3**2
+    return gaussian_mixture("unequal_modes", doubles([0.6, 0.3, 0.1]), means, covs)
+
+
+def student(dim: int = 5, freedom: int = 3) -> Target:
+    """A multivariate Student t: tails so heavy that the third moment does not exist."""
+
+    def log_prob(x: Tensor) -> Tensor:
+        return -(freedom + dim) / 2 * (x.square().sum(1) / freedom).log1p()
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        scale = normal(generator, count, freedom).square().mean(1, keepdim=True).rsqrt()
+        return scale * normal(generator, count, dim)
+
+    log_z = math.lgamma(freedom / 2) - math.lgamma((freedom + dim) / 2)
+    log_z += dim / 2 * math.log(freedom * math.pi)
+    return Target("student", dim, log_prob, log_z=log_z, exact=exact)
+
+
+def ridge(dim: int = 4, width: float = 0.1) -> Target:
+    """A thin curve: x₁ is normal, and coordinate j + 1 stays within `width` of sin(x₁ + j)."""
+
+    def curve(x1: Tensor) -> Tensor:
+        return (x1 + torch.arange(1, dim).to(x1)).sin()
+
+    def log_prob(x: Tensor) -> Tensor:
+        return log_normal(x[:, :1], 4.0) + log_normal(x[:, 1:] - curve(x[:, :1]), width**2)
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        x1 = 2 * normal(generator, count, 1)
+        return torch.cat([x1, curve(x1) + width * normal(generator, count, dim - 1)], 1)
+
+    return Target("ridge", dim, log_prob, log_z=0.0, exact=exact)
+
+
+def skewed(dim: int = 10) -> Target:
+    """Logs of Gamma(3) variables, mixed by a fixed matrix so that no coordinate is independent."""
+    mixing = torch.linalg.qr(normal(seeded(0), dim, dim)).Q
+    mixing = mixing * torch.linspace(0.5, 2, dim, dtype=torch.float64)
+    unmixing = mixing.inverse()
+
+    def log_prob(x: Tensor) -> Tensor:
+        y = x @ unmixing.to(x)
+        return (3 * y - y.exp()).sum(1)
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        return (-(1 - uniform(generator, count, dim, 3)).log().sum(-1)).log() @ mixing
+
+    log_z = dim * math.lgamma(3) + float(mixing.slogdet().logabsdet)
+    return Target("skewed", dim, log_prob, log_z=log_z, exact=exact)
+
+
+def far_mode() -> Target:
+    """A standard normal, and 30% of the mass in a narrow mode 60 units away."""
+    covs = doubles([1.0, 0.2**2])[:, None, None] * _identities(2, 2)
+    return gaussian_mixture("far_mode", doubles([0.7, 0.3]), doubles([[0, 0], [60, 0]]), covs)

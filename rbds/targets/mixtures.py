@@ -1,0 +1,54 @@
+"""Gaussian mixtures: the targets whose noised density has a closed form."""
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.diffusion import LOG_2PI
+from rbds.randomness import categorical, normal
+from rbds.targets.base import Box, Target
+
+
+def gaussian_mixture(
+    name: str,
+    masses: Tensor,
+    means: Tensor,
+    covs: Tensor,
+    box: Box | None = None,
+    extent: Box | None = None,
+) -> Target:
+    """π = Σ masses[k] N(means[k], covs[k]). The masses need not sum to one."""
+    dim = means.shape[1]
+
+    def noised(alpha: float, sigma: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Noise turns N(μ, Σ) into N(αμ, α²Σ + σ²I): its whitener, shift and log height."""
+        roots = torch.linalg.cholesky(alpha**2 * covs + sigma**2 * torch.eye(dim))
+        whiteners = roots.inverse()
+        heights = masses.log() - roots.logdet() - dim * LOG_2PI / 2
+        return whiteners.flatten(0, 1), (whiteners @ (alpha * means)[..., None]), heights[:, None]
+
+    def log_mixture(x: Tensor, *parts: Tensor) -> Tensor:
+        whiteners, shifts, heights = (part.to(x) for part in parts)
+        white = (whiteners @ x.T).unflatten(0, (-1, dim)) - shifts
+        return (heights - white.square().sum(1) / 2).logsumexp(0)
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        labels, x = categorical(generator, masses, count), normal(generator, count, dim)
+        for k, root in enumerate(torch.linalg.cholesky(covs)):
+            x[labels == k] = means[k] + x[labels == k] @ root.T
+        return x
+
+    clean, shares = noised(1.0, 0.0), masses / masses.sum()
+    mean = shares @ means
+    second_moments = covs + means[:, :, None] * means[:, None]
+    return Target(
+        name,
+        dim,
+        lambda x: log_mixture(x, *clean),
+        box=box,
+        log_z=float(masses.sum().log()),
+        mean=mean,
+        cov=torch.einsum("k,kij->ij", shares, second_moments) - mean.outer(mean),
+        exact=exact,
+        extent=extent,
+        log_noised=lambda x, alpha, sigma: log_mixture(x, *noised(alpha, sigma)),
+    )
