@@ -110,8 +110,8 @@ class Draws:
         problems = []
         if self.ess < LOW_ESS:
             problems.append(f"the ESS is only {self.ess:.2%} of the draws")
-        # A tail fitted to nearly equal weights has a shape, but no size that could matter.
-        if self.pareto_k > HIGH_K and float(self.weights.max()) * len(self) > 2:
+        # k describes the tail's shape at any size. It matters once the top weight is felt.
+        if self.pareto_k > HIGH_K and self.weights.max() ** 2 > 0.01 * self.weights.square().sum():
             problems.append(f"Pareto k is {self.pareto_k:.2f}, above {HIGH_K}")
         if problems:
             text = f"{' and '.join(problems)}, so estimates and their errors may be off. {advice}"

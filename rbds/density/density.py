@@ -10,8 +10,9 @@ from torch import Tensor
 from rbds.checks import whole_number
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import DOMAIN_ERRORS, Function
+from rbds.density.warp import Warp
 
-_MOST_SUSPECTS = 64
+_KEPT_SUSPECTS = 32
 
 
 class Points(NamedTuple):
@@ -66,9 +67,14 @@ class Density:
         self.dim, self.device = whole_number("dim", dim), device
         self.function = Function(log_prob, self.dim, vectorized)
         self.bounds = Bounds(bounds, self.dim, device)
+        self.warp: Warp | None = None
         self.evaluations = 0
         self.on_evaluation: Callable[[int], object] | None = None
         self.suspects = torch.empty(0, self.dim, dtype=torch.float64, device=device)
+
+    def to_user(self, y: Tensor) -> Tensor:
+        """The points in the user's space."""
+        return self.bounds.constrain(y if self.warp is None else self.warp.stretch(y)[0])[0]
 
     def log_prob(self, y: Tensor) -> Tensor:
         """The log-density alone."""
@@ -82,8 +88,10 @@ class Density:
             return points
         if watch:
             broken = y[~usable & (points.log_p != -math.inf) & y.isfinite().all(1)]
-            self.suspects = torch.cat([broken[: _MOST_SUSPECTS // 2], self.suspects])
-            self.suspects = self.suspects[:_MOST_SUSPECTS]
+            suspects = torch.cat([self.suspects, broken])
+            if len(suspects) > 2 * _KEPT_SUSPECTS:  # the first and the latest
+                suspects = torch.cat([suspects[:_KEPT_SUSPECTS], suspects[-_KEPT_SUSPECTS:]])
+            self.suspects = suspects
         nothing = Points(y, torch.full_like(points.log_p, -math.inf), torch.zeros_like(y))
         return nothing.replace(usable, points)
 
@@ -92,6 +100,15 @@ class Density:
         self.evaluations += len(y)
         if self.on_evaluation:
             self.on_evaluation(len(y))
+        if self.warp is None:
+            return self._unwarped(y, gradient)
+        stretched, log_jacobian = self.warp.stretch(y)
+        _, log_p, score = self._unwarped(stretched, gradient)
+        if gradient:
+            score = torch.where(self.warp.heavy, score * self.warp.scale * y.cosh() + y.tanh(), score)
+        return Points(y, log_p + log_jacobian, score)
+
+    def _unwarped(self, y: Tensor, gradient: bool) -> Points:
         # Closer to a bound than floats can resolve, the density goes on as a power law.
         resolved = y.clamp(*self.bounds.resolved(self.function.dtype)) if self.bounds.any else y
         beyond = self.bounds.any and not torch.equal(resolved, y)

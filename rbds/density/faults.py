@@ -25,7 +25,7 @@ def find_starts(density: Density, spread: Tensor, count: int, generator: Generat
         probed = probed or probe(density, y * 0.1) or probe(density, y)
         points = density.evaluate(y)
         if bool(points.log_p.isfinite().any()):
-            points = points.take(points.log_p.isfinite())
+            points = points.take(points.log_p.isfinite().nonzero()[:count, 0])
             if probed or probe(density, points.x):
                 _check_gradient(density, points)
             return points
@@ -40,8 +40,9 @@ def find_starts(density: Density, spread: Tensor, count: int, generator: Generat
 def _candidates(spread: Tensor, count: int, generator: Generator) -> Iterator[Tensor]:
     """Clouds of ever less likely sizes; also positive and ordered ones, the usual hidden bounds."""
     for power in (0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5):
-        y = 10.0**power * spread * normal(generator, count, len(spread))
-        yield from (y, y.abs(), y.sort(1).values, y.abs().sort(1).values)
+        y = 10.0**power * spread * normal(generator, max(count, 2048), len(spread))
+        yield y[:count]
+        yield from (y.abs(), y.sort(1).values, y.abs().sort(1).values)
 
 
 def probe(density: Density, y: Tensor) -> bool:
@@ -49,7 +50,7 @@ def probe(density: Density, y: Tensor) -> bool:
     count = 7 if density.dim != 7 else 9  # never square, so that a transposed result shows
     rows = y[torch.arange(count, device=y.device) % len(y)]
     try:
-        density.function.probe(density.bounds.constrain(rows)[0])
+        density.function.probe(density.to_user(rows))
     except DOMAIN_ERRORS:
         return False
     return True
@@ -69,7 +70,7 @@ def check_finite(density: Density, y: Tensor) -> None:
 def _check_gradient(density: Density, points: Points) -> None:
     """Refuse a function that changes though autograd sees no dependence on its argument."""
     y = points.x[:16]
-    x = density.bounds.constrain(y)[0].detach().requires_grad_()
+    x = density.to_user(y).detach().requires_grad_()
     with torch.enable_grad():
         value = density.function(x)
     if not value.requires_grad and float(value.max() - value.min()) > 0:
@@ -81,7 +82,7 @@ def _broken(density: Density, y: Tensor) -> Tensor:
 
 
 def _refuse(density: Density, y: Tensor) -> NoReturn:
-    x = density.bounds.constrain(y[None])[0]
+    x = density.to_user(y[None])
     at = "[" + ", ".join(f"{value:.6g}" for value in x[0].tolist()) + "]"
     use_bounds = "If that point is outside the support, pass bounds, or return -inf there"
     try:
@@ -89,7 +90,7 @@ def _refuse(density: Density, y: Tensor) -> NoReturn:
     except DOMAIN_ERRORS as error:
         raise ValueError(
             f"log_prob raised at x = {at}: {str(error)[:300]}\n{use_bounds}. "
-            "If it takes one point at a time, pass vectorized=False"
+            "Also check dim, and pass vectorized=False if it takes one point at a time"
         ) from error
     if math.isfinite(value):
         raise ValueError(
@@ -120,7 +121,7 @@ def audit(density: Density, typical: Tensor) -> None:
     # A wall of -inf that comes first shields the mass from whatever lies behind it.
     faulty = (near > start - _NEGLIGIBLE) & _broken(density, outside)
     if bool(faulty.any()):
-        _refuse(density, suspects[faulty][0])
+        _refuse(density, suspects[faulty][(suspects - anchors)[faulty].norm(dim=1).argmin()])
     density.suspects = suspects[:0]
 
 
@@ -156,10 +157,11 @@ def check_integrable(density: Density, points: Points) -> None:
     powers = torch.where(torch.arange(len(rays), device=rays.device) < 2 * len(lines), 1, density.dim)
     near, far = (
         density.evaluate(centre + reach * rays, gradient=False, watch=False).log_p
-        for reach in (1e6, 1e8)
+        for reach in (1e4, 1e6)
     )
     flat = far - near > -(powers + 0.01) * math.log(100)
-    flat &= near.isfinite() & (rays != 0).any(1)
+    flat &= near + powers * math.log(1e4) > points.log_p.median() - _NEGLIGIBLE
+    flat &= (rays != 0).any(1)
     if bool(flat.any()):
         axis = int((rays[flat][0] / scale).abs().argmax()) + 1
         raise ValueError(_IMPROPER.format(where=f"along a line, mostly in coordinate {axis}"))

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_CALL_BYTES = 2**25  # what one call may keep for its backward pass
+_CALL_BYTES = 2**26  # what one call may keep for its backward pass
+_TENSOR_BYTES = 2**19  # and in an average tensor, which then stays in the cache
 _MOST_ROWS = 4096
 NOT_TORCH = (
     "log_prob must be written in torch operations, because the sampler needs its gradient: "
@@ -89,7 +90,7 @@ class Function:
             )
 
     def _trial(self, x: Tensor) -> None:
-        kept: list[int] = []
+        kept = [1]
 
         def note(tensor: Tensor) -> Tensor:
             if tensor.requires_grad:
@@ -103,8 +104,8 @@ class Function:
             raise
         except (RuntimeError, IndexError, TypeError, AttributeError) as error:
             raise _CallError(self._failure_advice(error, tuple(x.shape))) from error
-        row_bytes = max(sum(kept) // len(x), 1)
-        self.rows = min(max(_CALL_BYTES // row_bytes, 8), _MOST_ROWS)
+        rows = len(x) * min(_CALL_BYTES / sum(kept), _TENSOR_BYTES * len(kept) / sum(kept))
+        self.rows = min(max(int(rows), 8), _MOST_ROWS)
 
     def _failure_advice(self, error: Exception, shape: tuple[int, ...]) -> str:
         if "numpy" in str(error).lower():

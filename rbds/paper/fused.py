@@ -8,11 +8,13 @@ autograd would differentiate twice.
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import linear, normalize, silu
 
+from rbds.calculus import value_and_gradient
 from rbds.diffusion import bsde_increment
 from rbds.paper.losses import advance
-from rbds.paper.networks import Model, value_and_gradient
+from rbds.paper.networks import Model
 from rbds.paper.proposal import Batch
 
 
@@ -22,12 +24,12 @@ class _ValueAndSlope(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         weights, biases = parameters[::2], parameters[1::2]
-        hidden, gates, slopes = [inputs], [], []
+        hidden, gates, slopes, one = [inputs], [], [], inputs.new_ones(())
         for weight, bias in zip(weights[:-1], biases[:-1], strict=True):
-            before = torch.addmm(bias, hidden[-1], weight.T)
+            before = linear(hidden[-1], weight, bias)
             gates.append(before.sigmoid())
             hidden.append(before.mul_(gates[-1]))
-            slopes.append(torch.lerp(hidden[-1], inputs.new_ones(()), gates[-1]))  # SiLU'
+            slopes.append(torch.lerp(hidden[-1], one, gates[-1]))  # SiLU'
         # `pull` is the output's gradient in a layer's activations, `delta` in its inputs to SiLU.
         pull, deltas, bends = weights[-1], [], []
         for layer in reversed(range(len(gates))):
@@ -67,7 +69,7 @@ def _u_and_gradient_z(
     value, slopes = _ValueAndSlope.apply(features, *model.value_net.parameters())
     slope = slopes[:, : model.dim]
     if model.settings.radius_feature:
-        slope = slope + slopes[:, -1:] * torch.nn.functional.normalize(x, dim=1)
+        slope = slope + slopes[:, -1:] * normalize(x, dim=1)
     time_left = model.time_left[i]
     gradient = torch.addcmul(target[1], time_left[:, None], slope)
     return torch.addcmul(target[0], time_left, value), model.betas[i] * gradient
@@ -77,6 +79,22 @@ def _raw_z(model: Model, i: Tensor, x: Tensor) -> Tensor:
     if model.settings.parametrisation != "gradient":
         return model.raw_z(i, x)
     return _u_and_gradient_z(model, i, x, value_and_gradient(model.log_prob, x))[1]
+
+
+@torch.no_grad()
+def control(model: Model, i: int, x: Tensor) -> Tensor:
+    """`model.control`, for a whole batch at one time, with no graph and no second derivatives."""
+    if model.settings.parametrisation != "gradient" or model.settings.radius_feature:
+        return model.control(i, x)
+    first, *middle, last = (layer for layer in model.value_net if isinstance(layer, nn.Linear))
+    of_x, of_time = first.weight.split([model.dim, 5], 1)
+    befores = [linear(x, of_x, torch.addmv(first.bias, of_time, model.features_of_time[i]))]
+    for layer in middle:
+        befores.append(linear(silu(befores[-1]), layer.weight, layer.bias))
+    pull = (last.weight * model.time_left[i]).expand_as(befores[-1])
+    for weight in reversed([of_x, *(layer.weight for layer in middle)]):
+        pull = torch.ops.aten.silu_backward(pull, befores.pop()) @ weight
+    return model.clipped(model.betas[i] * (value_and_gradient(model.log_prob, x)[1] + pull))
 
 
 def total_loss(model: Model, local: Batch, rollouts: Batch | None) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor, nn
 
+from rbds.calculus import value_and_gradient
 from rbds.diffusion import Grid
 from rbds.paper.settings import Settings
 from rbds.randomness import linear
@@ -24,16 +25,6 @@ def time_features(s: Tensor) -> Tensor:
     """The five features of the normalised time s = t/T."""
     angle = math.pi * s
     return torch.stack([s, angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()], -1)
-
-
-def value_and_gradient(function: LogProb, x: Tensor) -> tuple[Tensor, Tensor]:
-    """A function of each row and its gradient, both differentiable while training."""
-    training = torch.is_grad_enabled()
-    with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        value = function(x)
-        (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=training)
-    return value if training else value.detach(), gradient
 
 
 class Model(nn.Module):

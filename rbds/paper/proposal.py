@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.diffusion import simulate
+from rbds.diffusion import Control, simulate
 from rbds.paper.networks import Model
 from rbds.randomness import integers, normal, uniform
 from rbds.targets.base import Box
@@ -39,11 +39,11 @@ class Proposal:
             return torch.where((x < self.low) | (x > self.high), in_box, x)
         return x.clamp(self.low, self.high) if s.outside_box == "clamp" else x
 
-    def refresh(self) -> None:
+    def refresh(self, control: Control) -> None:
         """Roll out the current model from N(0, I), and keep every state on the way."""
         model, paths = self.model, self.settings.replay_paths
         start = normal(self.generator, paths, model.dim, dtype=self.dtype)
-        steps = simulate(model.control, model.grid, start, self.generator)
+        steps = simulate(control, model.grid, start, self.generator)
         self.replay = torch.stack([step.x for step in steps])
 
     def draw(self, count: int, length: int, replay_share: float) -> Batch:

@@ -13,6 +13,7 @@ from rbds.checks import seeded, usable_device, whole_number
 from rbds.density import Density, faults, parse_names
 from rbds.diffusion import Grid, transport
 from rbds.draws import Draws
+from rbds.paper import fused
 from rbds.paper.losses import path_loss
 from rbds.paper.networks import Model
 from rbds.paper.settings import Settings
@@ -20,7 +21,7 @@ from rbds.paper.training import DivergedError, train
 from rbds.randomness import normal, uniform
 from rbds.targets import Target
 
-_DRAWS_AT_ONCE = 2048
+_DRAWS_AT_ONCE = 1024
 _ADVICE = (
     "The raw particles are what the paper reports. For usable weights, raise train_steps, "
     "or use rbds.fit."
@@ -42,17 +43,16 @@ class Sampler:
     def control(self, i: int, x: Tensor) -> Tensor:
         """The learned, clipped Z at the grid time t_i, for states (n, dim)."""
         parts = x.to(self._model.betas).split(_DRAWS_AT_ONCE)
-        return torch.cat([self._model.control(i, part) for part in parts]).to(x)
+        return torch.cat([fused.control(self._model, i, part) for part in parts]).to(x)
 
-    @torch.no_grad()
     def sample(self, count: int, seed: int | None = None) -> Draws:
         """Draw `count` points by Euler steps from N(0, I). Their weights are our addition."""
         model, count = self._model, whole_number("count", count)
         generator, parts = seeded(seed, model.betas.device), []
         for start in range(0, count, _DRAWS_AT_ONCE):
             x = normal(generator, min(_DRAWS_AT_ONCE, count - start), model.dim, dtype=torch.float32)
-            x, log_ratio = transport(model.control, model.grid, x, generator)
-            parts.append((x.double(), log_ratio + model.log_prob(x.double())))
+            x, log_ratio = transport(self.control, model.grid, x, generator)
+            parts.append((x.double(), log_ratio + model.log_prob(x.double()).detach()))
         particles, log_weights = map(torch.cat, zip(*parts, strict=True))
         if not bool(particles.isfinite().all() & (log_weights < torch.inf).all()):
             raise DivergedError("the samples", len(self.losses), self.losses)

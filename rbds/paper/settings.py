@@ -51,10 +51,10 @@ class Settings:
     rollout_length: int = 4  #: ℓ (our choice)
     rollout_batch: int = 64  #: rollouts in each step (our choice)
     rollout_start: RolloutStart = "train"  #: rollouts start from q_train or replay (our choice)
-    hybrid_power: float = 2.0  #: p (our choice)
+    hybrid_power: float = 4.0  #: p (our choice)
     detach_step: bool = False  #: whether gradients stop at the Euler step (our choice)
-    outside_box: Outside = "clamp"  #: the fate of a broad state outside D (our choice)
-    zero_last_layer: bool = True  #: whether the output layers start at zero (our choice)
+    outside_box: Outside = "redraw"  #: the fate of a broad state outside D (our choice)
+    zero_last_layer: bool = False  #: whether the output layers start at zero (our choice)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -110,8 +110,17 @@ _MAY_BE_ZERO = {
     "ema_start",
 }
 
+# What each target changes. Where the paper is silent, the entry is marked as ours.
 TABLE_2: dict[str, dict[str, Any]] = {
     "mixture": {"horizon": 3.2, "parametrisation": "direct", "rollout_weight": 0.0},
     "spaced_mixture": {"beta": 2.0, "parametrisation": "direct"},
-    "rings": {"horizon": 3.0, "beta": 1.1, "parametrisation": "hybrid", "radius_feature": True},
+    "quartic": {"train_steps": 5000, "rollout_start": "replay"},  # ours
+    "correlated_gaussian": {"train_steps": 3000, "rollout_start": "replay"},  # ours
+    "rings": {
+        "horizon": 3.0,
+        "beta": 1.1,
+        "parametrisation": "hybrid",
+        "radius_feature": True,
+        "detach_step": True,  # ours
+    },
 }

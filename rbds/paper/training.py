@@ -1,19 +1,18 @@
 """Algorithm 1's training loop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
 from rbds.optimiser import Optimiser
 from rbds.paper import fused
 from rbds.paper.networks import Model
-from rbds.paper.proposal import Batch, Proposal
+from rbds.paper.proposal import Proposal
 from rbds.paper.settings import Settings
 from rbds.targets.base import Box
-
-Objective = Callable[[Model, Batch, Batch | None], tuple[Tensor, Tensor]]
 
 
 class DivergedError(ArithmeticError):
@@ -39,18 +38,16 @@ def learning_rate(step: int, s: Settings) -> float:
     return s.final_learning_rate + share * (s.learning_rate - s.final_learning_rate)
 
 
-def train(
-    model: Model, box: Box, generator: Generator, objective: Objective = fused.total_loss
-) -> Iterator[float]:
+def train(model: Model, box: Box, generator: Generator) -> Iterator[float]:
     """Train `model` in place, yielding each step's loss. It ends with the averaged weights."""
     s, losses = model.settings, list[float]()
     proposal = Proposal(model, box, generator)
     optimiser = Optimiser(model, s.weight_decay, s.max_gradient_norm)
     for step in range(s.train_steps):
         if s.replay_share and step % s.replay_every == 0:
-            proposal.refresh()
+            proposal.refresh(partial(fused.control, model))
         with torch.enable_grad():
-            loss, raw_z = objective(model, *proposal.batches())
+            loss, raw_z = fused.total_loss(model, *proposal.batches())
         if not optimiser.step(loss, learning_rate(step, s)):
             raise DivergedError("the loss or its gradient", step + 1, losses)
         optimiser.update_average(s.ema_decay if step >= s.ema_start else 0.0)

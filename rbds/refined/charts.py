@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 from rbds.diffusion import LOG_2PI
 from rbds.randomness import uniform
 
+_GUARD_SHARE = 0.005
 _BLOCK = 2**18  # numbers in one block of whitened points, which then stays in the cache
 
 
@@ -63,6 +64,31 @@ class Charts:
         """A chart for each point, drawn with the probabilities r_k(x)."""
         cumulative = normalise(self.log_joint(x))[0].cumsum_(0)
         return (cumulative[:-1] < uniform(generator, len(x))).sum(0)
+
+    def with_guards(self) -> "Charts":
+        """These charts, and a light, wide copy of each, which tames the weights in the tails."""
+        widening = 1 + 2 / self.means.shape[1] ** 0.5
+        masses = torch.cat([(1 - _GUARD_SHARE) * self.masses, _GUARD_SHARE * self.masses])
+        return Charts(masses, self.means.repeat(2, 1), torch.cat([self.roots, widening * self.roots]))
+
+    def with_scouts(self) -> "Charts":
+        """These charts, and light ones that carry on the trend at the mixture's edges.
+
+        Where a funnel narrows or a tail widens, each chart is a scaled and shifted copy of its
+        neighbour. Repeating that step reaches mass that local moves take long to find.
+        """
+        edge = self.masses.argsort()[:6]
+        stretches = self.whiteners @ self.roots[edge, None]  # [e, j]: from chart j to edge chart e
+        gaps = stretches.diagonal(dim1=2, dim2=3).log().square().sum(2)
+        gaps += self.distances(self.means[edge]).T
+        # The chart itself has rank 0. Farther neighbours give longer strides.
+        ranks = sorted({1, max(len(self) // 5, 1), len(self) // 2})
+        inner = gaps.argsort(1)[:, ranks].flatten()
+        edge = edge.repeat_interleave(len(ranks))
+        means = torch.cat([self.means, 2 * self.means[edge] - self.means[inner]])
+        roots = torch.cat([self.roots, self.roots[edge] @ self.whiteners[inner] @ self.roots[edge]])
+        masses = torch.cat([0.6 * self.masses, self.masses.new_full((len(edge),), 0.4 / len(edge))])
+        return Charts(masses, means, roots)
 
     def to_local(self, x: Tensor, labels: Tensor) -> Tensor:
         return multiply(self.whiteners, labels, x - self.means[labels])

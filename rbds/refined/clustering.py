@@ -9,8 +9,10 @@ from torch import Generator, Tensor
 from rbds.density import Points
 from rbds.randomness import categorical
 from rbds.refined.charts import Charts, normalise
+from rbds.weights import quantiles
 
 CLOSE_ENOUGH = 0.02  # nats of misfit, below which more charts are not worth their cost
+_MOST_SHELLS = 16
 _SIZE_PENALTY = 0.15  # ten times the parameters must shrink the misfit by 30%
 
 
@@ -87,8 +89,9 @@ def _by_height(log_p: Tensor, weights: Tensor, count: int) -> Tensor:
     return torch.empty_like(order).scatter_(0, order, (count * level).long().clamp_max(count - 1))
 
 
-def _seed(points: Points, weights: Tensor, count: int, diagonal: bool, rng: Generator) -> Candidate:
-    if diagonal:
+def _seed(points: Points, weights: Tensor, count: int, shells: bool, rng: Generator) -> Candidate:
+    diagonal = shells and points.x.shape[1] > 2
+    if shells:
         labels = _by_height(points.log_p, weights, count)
     else:
         labels = _by_place(points.x, weights, count, rng)
@@ -103,9 +106,12 @@ def _score(charts: Charts, points: Points, weights: Tensor) -> tuple[float, floa
     """
     shares, log_q = normalise(charts.log_joint(points.x))
     shares, ratio = shares.mul_(weights), points.log_p - log_q
-    ratio = ratio - weights @ ratio
+    # In heavy tails, a few far points would otherwise decide both numbers.
+    middle = quantiles(ratio, weights, weights.new_tensor([0.5]))
+    likelihood = weights @ (points.log_p - ratio.clamp_max(middle + 30))
+    ratio = (ratio - middle).clamp(-4, 4)
     between = ((shares @ ratio).square() / shares.sum(1)).sum()
-    return float(weights @ log_q), float(weights @ ratio.square() - between) / 2
+    return float(likelihood), float(weights @ ratio.square() - between) / 2
 
 
 def choose(
@@ -131,16 +137,19 @@ def choose(
         count = 2 ** round(math.log2(len(incumbent.charts)))
     largest = min(most, 4 * count if incumbent is not None and count > 1 else most)
     while count <= largest and not (scores and max(scores)[1] < CLOSE_ENOUGH):
-        for diagonal in (False, True) if dim > 2 else (False,):
-            affordable = 10 * _parameters(count, dim, diagonal) <= len(used)
-            if count == 1 or (affordable and count <= (16 if diagonal else most)):
-                consider(_seed(train, train_weights, count, diagonal, generator))
+        for shells in (False, True):
+            affordable = 10 * _parameters(count, dim, shells) <= len(used)
+            if count == 1 or (affordable and count <= (_MOST_SHELLS if shells else most)):
+                consider(_seed(train, train_weights, count, shells, generator))
         count *= 2
 
     best_likelihood, best_misfit = max(scores)
+    # What no mixture can fit is left to the network, which must then learn it in every chart.
+    burden = min(best_misfit / 2, 1.0)
     costs = [
         (best_likelihood - likelihood + best_misfit + CLOSE_ENOUGH)
         * _parameters(len(charts), dim, diagonal) ** _SIZE_PENALTY
+        * len(charts) ** burden
         for (charts, diagonal), (likelihood, _) in zip(candidates, scores, strict=True)
     ]
     winner = costs.index(min(costs))

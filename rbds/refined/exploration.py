@@ -7,17 +7,21 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
+from rbds.density.warp import Warp
 from rbds.randomness import systematic
-from rbds.refined import clustering, peaks
+from rbds.refined import clustering
 from rbds.refined.charts import Charts
 from rbds.refined.clustering import CLOSE_ENOUGH, Candidate
 from rbds.refined.replay import Survey, survey
+from rbds.refined.scouting import find_peaks
 from rbds.refined.tempering import Mover, temper
 
-_CLIMBERS = 256
-_SMC_PARTICLES = 2048
+_CLIMBERS = 160
+_SMC_PARTICLES = 1024
 POOL = 8192
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 20
+_TRY_WARP = 0.15
+_UNCOVERED = 0.003  # the share of the mass that may lie beyond the charts
 
 
 class Explored(NamedTuple):
@@ -25,6 +29,7 @@ class Explored(NamedTuple):
 
     charts: Charts
     survey: Survey
+    badness: float  # the misfit, with a charge for mass beyond the charts
 
 
 def start_spread(density: Density, init_scale: float) -> Tensor:
@@ -56,10 +61,17 @@ def _near_gaussian(density: Density, laplace: Charts, generator: Generator) -> S
     return found if effective > 0.2 * POOL and float(found.weights[outlying].sum()) < 0.003 else None
 
 
+def _uncovered_mass(charts: Charts, found: Survey) -> float:
+    """The share of π that lies where it is over twenty times as dense as the charts say."""
+    excess = found.points.log_p - found.log_z - charts.log_joint(found.points.x).logsumexp(0)
+    return float(found.weights[excess > math.log(20)].sum())
+
+
 def refresh(mover: Mover, charts: Charts, found: Survey, count: int = POOL) -> Points:
-    """Equal-weight particles from a survey, moved more if its draws were poor."""
+    """Equal-weight particles from a survey, moved apart if few draws were effective."""
     pool = found.points.take(systematic(mover.generator, found.weights, count))
-    return mover.move(pool, charts, 1 if found.misfit < 0.1 else 4)
+    plenty = found.misfit < 0.1 and float(found.weights.square().sum()) < 2 / count
+    return pool if plenty else mover.move(pool, charts, 4)
 
 
 def explore(
@@ -68,37 +80,70 @@ def explore(
     """Check the density, find its mass, and fit the charts."""
     generator, spread = mover.generator, start_spread(density, init_scale)
     starts = faults.find_starts(density, spread, math.ceil(effort * _CLIMBERS), generator)
-    ends, settled = peaks.climb(density, starts)
-    summit = ends.x[ends.log_p.argmax()]
-    faults.check_bounded_climb(summit)
-    faults.audit(density, summit[None])
-    laplace, widths = peaks.gaussians_at_peaks(density, ends, settled)
-
+    laplace, widths = find_peaks(density, starts, spread, effort, generator)
     best: Candidate | None = Candidate(laplace, diagonal=False)
     found = _near_gaussian(density, laplace, generator)
     if found is None:
         reach = laplace.means.abs().amax(0).maximum(widths.clamp_max(1e6 * spread))
         spread = torch.where(reach > 3 * spread, reach, spread)
-        particles = math.ceil(max(effort, 0.25) * _SMC_PARTICLES)
-        pool, _ = temper(mover, spread, particles, 5 if density.dim <= 20 else 8, starts)
+        # Where the climbers saw many modes in many dimensions, their masses take more care.
+        care = 2 if len(laplace) > 8 and density.dim > 4 else 1
+        particles = math.ceil(care**2 * max(effort, 0.25) * _SMC_PARTICLES)
+        pool, _ = temper(mover, spread, particles, 5 * care, starts)
         # Tempering can lose a sharp peak that a climber found.
-        found, best = survey(density, laplace, None, pool, POOL // 2, generator), None
+        found, best = survey(density, laplace, None, pool, POOL, generator), None
     typical = found.points.take(systematic(generator, found.weights, 1024))
     faults.check_integrable(density, typical)
     faults.audit(density, typical.x)
     faults.check_precision(density, typical.log_p)
 
-    previous, stalls = math.inf, 0
+    explored = _settle(found, best, most_charts, mover)
+    if explored.badness > _TRY_WARP:
+        return _with_lighter_tails(explored, most_charts, mover)
+    return explored
+
+
+def _with_lighter_tails(plain: Explored, most_charts: int, mover: Mover) -> Explored:
+    """Settle again with heavy tails squeezed, and keep that if the charts then fit better."""
+    density, found = mover.density, plain.survey
+    y = found.points.x[systematic(mover.generator, found.weights, POOL)]
+    warp = Warp.fitted(y)
+    if not bool(warp.heavy.any()):
+        return plain
+    faults.audit(density, y)  # the suspects are in the old coordinates
+    density.warp = warp
+    points = density.evaluate(warp.squeeze(y))
+    start = found._replace(points=points, weights=torch.full_like(points.log_p, 1 / POOL))
+    warped = _settle(start, None, most_charts, mover)
+    if warped.badness < 0.7 * plain.badness:
+        return warped
+    faults.audit(density, points.x)
+    density.warp = None
+    return plain
+
+
+def _settle(found: Survey, best: Candidate | None, most_charts: int, mover: Mover) -> Explored:
+    """Fit charts to the particles and renew the particles from the charts, until both rest."""
+    density, generator = mover.density, mover.generator
+    least_misfit, most_log_z, stalls = math.inf, -math.inf, 0
     for _ in range(_MOST_ROUNDS):
         best = clustering.choose(found.points, found.weights, best, most_charts, generator)
-        pool = refresh(mover, best.charts, found)
-        found = survey(density, best.charts, None, pool, POOL, generator)
-        stalls = stalls + 1 if found.misfit > 0.85 * previous - 0.005 else 0
-        previous = min(previous, found.misfit)
-        if DEBUG: print('  explore', len(best.charts), best.diagonal, round(found.misfit, 3), density.evaluations, len(laplace), round(time.process_time(),1))
-        if found.misfit < CLOSE_ENOUGH or stalls >= (1 if found.misfit < 0.1 else 2):
+        charts = best.charts
+        pool = refresh(mover, charts, found)
+        found = own = survey(density, charts, None, pool, POOL, generator)
+        faults.audit(density, pool.x[:1024])
+        uncovered = 0.0
+        if len(charts) > 1 and own.misfit > CLOSE_ENOUGH / 2:
+            found = survey(density, charts.with_scouts(), None, pool, POOL, generator)
+            uncovered = _uncovered_mass(charts, found)
+        covered = uncovered < _UNCOVERED
+        # A rising log Z means that the particles are still spreading into new mass.
+        spreading = not covered and own.log_z > most_log_z + 0.005
+        stalls = 0 if spreading or own.misfit < 0.85 * least_misfit - 0.005 else stalls + 1
+        least_misfit, most_log_z = min(least_misfit, own.misfit), max(most_log_z, own.log_z)
+        if stalls >= (1 if covered else 3) or (covered and own.misfit < CLOSE_ENOUGH):
             break
-    assert best is not None
-    return Explored(best.charts, found)
-import os,time
-DEBUG=os.environ.get('DBG')
+    if own.misfit < 1 and most_charts > 1:
+        charts = charts.with_guards()
+        own = survey(density, charts, None, pool, POOL, generator)
+    return Explored(charts, own, own.misfit + 10 * uncovered)

@@ -8,8 +8,8 @@ from torch import Tensor
 from rbds.density import Density, Points
 from rbds.refined.charts import Charts
 
-_CROWD_BUDGET = 25_000  # evaluations after which only the highest climbers go on
-_MOST_PEAKS = 48
+_CROWD_BUDGET = 12_000  # evaluations after which only the highest climbers go on
+MOST_PEAKS = 48
 
 
 def _first_scales(starts: Points) -> Tensor:
@@ -33,10 +33,11 @@ def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
     return torch.where(usable[:, None, None], updated, 4 * inverse)
 
 
-def climb(density: Density, starts: Points) -> tuple[Points, Tensor]:
+def climb(density: Density, starts: Points, variances: Tensor | None = None) -> tuple[Points, Tensor]:
     """Run BFGS uphill from every start at once. Returns the ends, and which of them settled."""
     points, count = Points(*(part.clone() for part in starts)), len(starts.x)
-    inverse = _first_scales(starts).diag().repeat(count, 1, 1)
+    variances = _first_scales(starts) if variances is None else variances
+    inverse = variances.diag().repeat(count, 1, 1)
     length, calm = points.x.new_ones(count), points.x.new_zeros(count)
     active, spent = torch.arange(count, device=length.device), 0
     for _ in range(400):
@@ -86,18 +87,27 @@ def _laplace(density: Density, peak: Points, steps: Tensor) -> tuple[Tensor, Ten
     return steps[:, None] * torch.linalg.cholesky((vectors / values) @ vectors.T), steps
 
 
+def _valley_between(density: Density, ends: Points, peak: Points) -> Tensor:
+    """Which ends stand on hills of their own. The others stalled on the slopes of `peak`."""
+    shares = peak.x.new_tensor([0.05, 0.2, 0.5, 0.8])[:, None, None]
+    on_the_way = density.evaluate(ends.x.lerp(peak.x, shares).flatten(0, 1), False, watch=False)
+    return (on_the_way.log_p.view(len(shares), -1) < ends.log_p - 0.01).any(0)
+
+
 def gaussians_at_peaks(density: Density, ends: Points, settled: Tensor) -> tuple[Charts, Tensor]:
     """One Gaussian for each distinct peak that may hold mass, and the largest width by axis."""
     top = ends.log_p.max()
     # A wide peak can be far lower than a sharp one and still hold more mass.
     ends = ends.take((settled | (ends.log_p == top)) & (ends.log_p > top - 30 - 5 * density.dim))
     found, steps = [], torch.ones_like(ends.x[0])
-    while len(ends.x) and len(found) < _MOST_PEAKS:
+    while len(ends.x) and len(found) < MOST_PEAKS:
         peak = ends.take(ends.log_p.argmax()[None])
         root, steps = _laplace(density, peak, steps)
         found.append((peak.log_p[0] + root.diag().log().sum(), peak.x[0], root, steps))
         white = torch.linalg.solve_triangular(root, (ends.x - peak.x).T, upper=False)
         ends = ends.take(white.square().sum(0) > 1)
+        if len(ends.x):
+            ends = ends.take(_valley_between(density, ends, peak))
     log_masses, means, roots, widths = map(torch.stack, zip(*found, strict=True))
     kept = log_masses > log_masses.max() + math.log(1e-6)
     charts = Charts(log_masses[kept].softmax(0), means[kept], roots[kept])

@@ -21,6 +21,8 @@ class Survey(NamedTuple):
     points: Points
     weights: Tensor  # sum to one
     masses: Tensor  # of each chart's piece
+    log_z: float
+    hits_walls: bool  # whether more than the odd draw had zero density
     misfit: float  # KL from the noising law of a path to its sampling law
 
 
@@ -85,13 +87,18 @@ def survey(
     count: int,
     generator: Generator,
 ) -> Survey:
-    """Draw `count` points, and weigh them together with the particles of `pool`."""
+    """Draw `count` points, and weigh them together with some particles of `pool`.
+
+    Four draws go with each particle, so a good sampler outvotes the particles' errors.
+    """
     # Light charts get more than their share of draws, so that their mass is measured too.
-    chances = 0.7 * charts.masses + 0.3 / len(charts)
+    chances = (charts.masses + charts.masses.sqrt() / charts.masses.sqrt().sum()) / 2
     labels = systematic(generator, chances, count)
     x, log_ratio = propose(charts, kernel, labels, generator)
     points = density.evaluate(x)
+    hits_walls = int(points.log_p.isinf().sum()) > count // 1000
     if pool is not None:
+        pool = pool.take(torch.arange(min(len(pool.x), count // 4), device=x.device))
         old_labels, old_ratio = _retrace(charts, kernel, pool.x, generator)
         points, labels = points.join(pool), torch.cat([labels, old_labels])
         log_ratio = torch.cat([log_ratio, old_ratio])
@@ -103,4 +110,4 @@ def survey(
     masses = labels.bincount(weights, minlength=len(charts)).clamp_min(1e-6)
     kept = weights > 0
     excess = (log_weights + (chances / masses).log()[labels] - log_z)[kept]
-    return Survey(points.take(kept), weights[kept], masses, float(weights[kept] @ excess))
+    return Survey(points.take(kept), weights[kept], masses, log_z, hits_walls, float(weights[kept] @ excess))

@@ -13,6 +13,7 @@ from rbds import archive
 from rbds.checks import positive_number, seeded, usable_device, whole_number
 from rbds.density import Density, faults, parse_names
 from rbds.density.bounds import BoundPairs
+from rbds.density.warp import Warp
 from rbds.draws import Draws
 from rbds.randomness import categorical, systematic
 from rbds.refined.charts import Charts
@@ -37,6 +38,7 @@ class Sampler:
         names: The names of the coordinates.
         evaluations: At how many points the fit evaluated the density.
         train_steps: How many optimiser steps it took.
+        charts: Into how many nearly Gaussian pieces it cut the density.
     """
 
     def __init__(
@@ -49,10 +51,10 @@ class Sampler:
         evaluations: int,
     ) -> None:
         self.names, self.evaluations, self.train_steps = names, evaluations, trained.steps
+        self.charts = len(charts)
         self._density, self._charts, self._witness = density, charts, witness
         self._kernel, self._masses = trained.kernel, trained.masses
 
-    @torch.no_grad()
     def sample(self, count: int, seed: int | None = None) -> Draws:
         """Draw `count` independent weighted points, at one evaluation of the density each."""
         count, density = whole_number("count", count), self._density
@@ -63,7 +65,7 @@ class Sampler:
             rows = slice(start, start + _DRAWS_AT_ONCE)
             labels = categorical(generator, self._masses, len(log_weights[rows]))
             y, log_ratio = propose(self._charts, self._kernel, labels, generator)
-            particles[rows] = density.bounds.constrain(y)[0]
+            particles[rows] = density.to_user(y)
             log_weights[rows] = density.log_prob(y) + log_ratio - self._masses.log()[labels]
             faults.audit(density, self._witness["x"])
         draws = Draws(particles, log_weights, self.names)
@@ -89,13 +91,14 @@ class Sampler:
             kernel=self._kernel.state_dict(),
             pieces={"masses": self._masses},
             witness=self._witness,
+            warp={} if self._density.warp is None else self._density.warp._asdict(),
         )
 
     def __repr__(self) -> str:
         return (
-            f"Sampler({len(self.names)} dimensions, {len(self._charts)} charts, "
-            f"{self._kernel.shape.levels} noise levels, {self.train_steps:,} training steps, "
-            f"{self.evaluations:,} evaluations of the density)"
+            f"Sampler(dimensions: {len(self.names)}, charts: {self.charts}, "
+            f"noise levels: {self._kernel.shape.levels}, training steps: {self.train_steps:,}, "
+            f"evaluations of the density: {self.evaluations:,})"
         )
 
 
@@ -106,6 +109,8 @@ def restore(
     details, state = stored.details, stored.section("kernel", device)
     names = tuple(details["names"])
     density = Density(log_prob, len(names), details["bounds"], details["vectorized"], device)
+    if warp := stored.section("warp", device):
+        density.warp = Warp(**warp)
     kernel = Kernel(Shape(**details["shape"]), state["fisher"], 1.0, seeded(0, device))
     kernel.load_state_dict(state)
     trained = Trained(kernel, stored.section("pieces", device)["masses"], details["train_steps"])
@@ -173,7 +178,7 @@ def fit_density(
         density.on_evaluation = bar.update
         explored = explore(density, init_scale, effort, recipe.most_charts, mover)
         bar.set_description("training")
-        trained = train(explored, mover, effort, recipe, lambda: bar.update(0))
+        trained = train(explored, mover, effort, recipe)
     density.on_evaluation = None
     found = explored.survey
     x, log_p, _ = found.points.take(systematic(mover.generator, found.weights, 64))

@@ -17,6 +17,18 @@ _STAGE_ESS = 0.7
 _MOST_STAGES = 400
 
 
+def _local_shape(chart: Charts, score: Tensor) -> Tensor:
+    """A root of the inverse Fisher information, (1, dim, dim).
+
+    It gives the shape of a mode, where the covariance would give the distance between modes.
+    """
+    white = score @ chart.roots[0]
+    sizes = white.norm(dim=1, keepdim=True)
+    white = white * (sizes.quantile(0.9) / sizes).nan_to_num(0).clamp_max(1)
+    values, vectors = torch.linalg.eigh(white.T @ white / len(white))
+    return chart.roots @ (vectors / (values.clamp_min(0) + 0.2).sqrt())
+
+
 class Mover:
     """MALA in the coordinates of each point's chart. It tunes its step size as it goes."""
 
@@ -34,11 +46,12 @@ class Mover:
         """Moves that leave π invariant, or the density into which `tempered` turns it."""
         count, dim = points.x.shape
         labels = charts.assign(points.x, self.generator)
+        roots = charts.roots if len(charts) > 1 else _local_shape(charts, tempered(points).score)
 
         def in_chart(points: Points, size: Tensor) -> tuple[Tensor, Tensor]:
             """The log-density of the chart's piece, and the drift in units of the noise."""
             _, log_p, score = tempered(points)
-            drift = size / 2 * multiply(charts.roots.mT, labels, score)
+            drift = size / 2 * multiply(roots.mT, labels, score)
             drift = drift * (2 * math.sqrt(dim) / drift.norm(dim=1, keepdim=True)).clamp_max(1)
             return log_p + charts.log_share(points.x, labels), drift
 
@@ -47,7 +60,7 @@ class Mover:
             size = self.step_size * (0.5 * normal(self.generator, count, 1)).exp()
             noise = normal(self.generator, count, dim)
             log_here, drift = in_chart(points, size)
-            shift = multiply(charts.roots, labels, size * (drift + noise))
+            shift = multiply(roots, labels, size * (drift + noise))
             proposed = self.density.evaluate(points.x + shift)
             log_there, drift_back = in_chart(proposed, size)
             log_odds = log_there - log_here + log_normal(drift + noise + drift_back)

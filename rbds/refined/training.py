@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,6 @@ from rbds.density import Points
 from rbds.optimiser import Optimiser
 from rbds.randomness import integers
 from rbds.refined.charts import Charts
-from rbds.refined.clustering import CLOSE_ENOUGH
 from rbds.refined.exploration import POOL, Explored, refresh
 from rbds.refined.kernel import Kernel, Shape
 from rbds.refined.replay import survey
@@ -21,7 +19,8 @@ from rbds.refined.tempering import Mover
 _FIRST_ROUND = 400
 _MOST_STEPS = 6000
 _BATCH = 256
-_RATE = 5e-3
+_RATE = 0.4  # divided by the width
+_GOOD_ENOUGH = 0.005  # nats of misfit, which is an ESS of 0.99
 
 
 class Recipe(NamedTuple):
@@ -48,14 +47,22 @@ def _in_charts(charts: Charts, pool: Points, generator: Generator) -> tuple[Tens
     return charts.to_local(pool.x, labels).float(), score.clamp(-1e4, 1e4).float(), labels
 
 
-def _scores_tell_all(y: Tensor, score: Tensor) -> bool:
+def _scores_tell_all(y: Tensor, score: Tensor, hits_walls: bool) -> bool:
     """Stein's identities, E[s] = 0 and E[y s] = -1. A wall or a jump in π breaks them."""
     terms = torch.cat([score, y * score + 1], 1)
-    return bool((terms.mean(0).abs() < 0.05 + 6 * terms.std(0) / math.sqrt(len(y))).all())
+    slack = 0.05 if hits_walls else 0.5  # particles that have yet to settle break them a little
+    return bool((terms.mean(0).abs() < slack + 6 * terms.std(0) / math.sqrt(len(y))).all())
+
+
+def _skewed_margins(score: Tensor, y: Tensor) -> bool:
+    """Whether a coordinate's own value explains much of how its score departs from the normal's."""
+    excess = score.gather(0, y.argsort(0)) + y.sort(0).values
+    binned = excess[: len(y) // 32 * 32].unflatten(0, (32, -1)).mean(1)
+    return float(binned.square().mean()) > 0.1 * float(excess.square().mean())
 
 
 def _new_kernel(
-    score: Tensor, labels: Tensor, charts: int, misfit: float, smooth: bool, recipe: Recipe, rng: Generator
+    y: Tensor, score: Tensor, labels: Tensor, charts: int, misfit: float, smooth: bool, recipe: Recipe, rng: Generator
 ) -> Kernel:
     """A kernel sized for the job: the further the charts are from π, the more levels it has."""
     dim, squares = score.shape[1], score.square().clamp_max(1e4)
@@ -65,48 +72,43 @@ def _new_kernel(
     shape = Shape(
         levels=min(64, 6 + math.ceil(14 * math.sqrt(max(misfit, 0)))),
         width=48 if dim <= 2 else 96 if dim <= 20 else 128,
-        coordinate_width=24 if dim > 4 and sharpest > 1.5 else 0,
+        coordinate_width=16 if dim > 4 and _skewed_margins(score, y) else 0,
         learn_variance=recipe.learn_variance,
     )
     return Kernel(shape, fisher, 0.3 / math.sqrt(sharpest), rng)
 
 
-def train(
-    explored: Explored, mover: Mover, effort: float, recipe: Recipe, tick: Callable[[], object]
-) -> Trained:
+def train(explored: Explored, mover: Mover, effort: float, recipe: Recipe) -> Trained:
     """Fit the kernel by regression on particles that its own draws keep refreshing."""
-    (charts, found), generator = explored, mover.generator
+    (charts, found, _), generator = explored, mover.generator
     pool = refresh(mover, charts, found)
     y, score, labels = _in_charts(charts, pool, generator)
-    smooth = _scores_tell_all(y, score)
-    kernel = _new_kernel(score, labels, len(charts), found.misfit, smooth, recipe, generator)
+    smooth = _scores_tell_all(y, score, found.hits_walls)
+    kernel = _new_kernel(y, score, labels, len(charts), found.misfit, smooth, recipe, generator)
     best, best_state = found, copy.deepcopy(kernel.state_dict())
     optimiser = Optimiser(kernel, max_norm=10.0)
     steps, length = 0, _FIRST_ROUND
-    if DEBUG: print('  ', kernel.shape, smooth, float(kernel.sigma[1]))
-    while recipe.train and best.misfit > CLOSE_ENOUGH / effort and steps + length <= effort * _MOST_STEPS:
+    while recipe.train and best.misfit > _GOOD_ENOUGH / effort and steps + length <= effort * _MOST_STEPS:
         for step in range(length):
             if step and step % 100 == 0 and best.misfit > 0.1:  # keeps the network from memorising them
-                pool = mover.move(pool, charts, 2)
+                pool = mover.move(pool, charts, 1)
                 y, score, labels = _in_charts(charts, pool, generator)
             rows = integers(generator, len(y), _BATCH)
             scores = score[rows] if smooth and recipe.target_scores else None
             with torch.enable_grad():
                 loss = kernel.loss(y[rows], scores, labels[rows], generator)
-            optimiser.step(loss, _RATE * min((step + 1) / 20, 1 - step / length))
-            tick()
+            optimiser.step(loss, _RATE / kernel.shape.width * min((step + 1) / 20, 1 - step / length))
         steps, length = steps + length, 2 * length
-        if DEBUG: print('    t', round(time.process_time(),1))
         found = survey(mover.density, charts, kernel, pool, POOL, generator)
-        if DEBUG: print('  train', steps, round(found.misfit, 3), mover.density.evaluations, round(time.process_time(),1))
         gain, before = best.misfit - found.misfit, best.misfit
         if gain > 0:
             best, best_state = found, copy.deepcopy(kernel.state_dict())
-        if gain < (0.03 if before < 0.15 else 0.1 * before) / effort:
+        # The next round would cost twice as much as this one, and gain less.
+        if min(gain, best.misfit) < max(0.04, 0.1 * before) / effort:
             break
         pool = refresh(mover, charts, found)
         y, score, labels = _in_charts(charts, pool, generator)
     kernel.load_state_dict(best_state)
+    if best is explored.survey:  # the mixture's own masses make the weights smooth across charts
+        return Trained(kernel, charts.masses, steps)
     return Trained(kernel, best.masses / best.masses.sum(), steps)
-import os,time
-DEBUG=os.environ.get('DBG')

@@ -124,6 +124,6 @@ def skewed(dim: int = 10) -> Target:
 
 
 def far_mode() -> Target:
-    """A standard normal, and 30% of the mass in a narrow mode 60 units away."""
+    """A standard normal, and 30% of the mass in a narrow mode 200 units away."""
     covs = doubles([1.0, 0.2**2])[:, None, None] * _identities(2, 2)
-    return gaussian_mixture("far_mode", doubles([0.7, 0.3]), doubles([[0, 0], [60, 0]]), covs)
+    return gaussian_mixture("far_mode", doubles([0.7, 0.3]), doubles([[0, 0], [200, 0]]), covs)

@@ -1,0 +1,1 @@
+"""MALA, and the other approaches that the paper discusses."""

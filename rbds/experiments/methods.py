@@ -1,0 +1,43 @@
+"""From a run to its record."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from rbds import targets
+from rbds.checks import one_of
+from rbds.draws import ReliabilityWarning
+from rbds.experiments import baseline_runs, paper_runs, refined_runs
+from rbds.experiments.run import Record, Run, machine, plain
+
+METHODS: dict[str, Callable[[targets.Target, paper_runs.Options, int, bool], Record]] = {
+    "paper": partial(paper_runs.run_paper, full=True),
+    "paper_scores": partial(paper_runs.run_paper, full=False),
+    "mala": paper_runs.run_mala,
+    "exact": paper_runs.run_exact,
+    "error_terms": paper_runs.run_error_terms,
+    "rdmc": baseline_runs.run_rdmc,
+    "pinn": partial(baseline_runs.run_learned, "pinn"),
+    "deep_bsde": partial(baseline_runs.run_learned, "deep_bsde"),
+    "follmer": partial(baseline_runs.run_learned, "follmer"),
+    "refined": refined_runs.run_refined,
+    "smc": refined_runs.run_smc,
+}
+
+
+def execute(run: Run, progress: bool = False) -> Record:
+    """Do the run on one thread, so that its result and its time mean the same everywhere."""
+    one_of("method", run.method, METHODS)
+    threads, start = torch.get_num_threads(), time.perf_counter()
+    torch.set_num_threads(1)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ReliabilityWarning)  # the record holds ESS and k
+            results = METHODS[run.method](targets.get(run.target), run.settings, run.seed, progress)
+    finally:
+        torch.set_num_threads(threads)
+    timed = {**results, "seconds": time.perf_counter() - start}
+    return {"run": run.described(), **plain(timed), "machine": machine()}

@@ -1,0 +1,119 @@
+"""The paper's experiments: what one run of its sampler, of MALA or of exact draws measures."""
+
+import math
+import time
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from rbds import paper
+from rbds.baselines.mala import mala
+from rbds.checks import seeded
+from rbds.diagnostics import reference, scores
+from rbds.diffusion import Grid, log_normal
+from rbds.exact import Solution
+from rbds.experiments.run import Record
+from rbds.propagation import Mesh
+from rbds.randomness import normal, uniform
+from rbds.targets import Target
+
+DRAWS = 6000
+FIRST_STEPS = 5  # how many steps a record keeps in full, for the replay test
+Options = dict[str, Any]
+
+
+def rounded(x: Tensor) -> Tensor:
+    """Points as they are stored: fine enough to draw and to count."""
+    return x.double().round(decimals=3)
+
+
+def _trace(losses: list[float]) -> Record:
+    """The first losses, and the means of all in blocks of 20."""
+    blocks = [block.mean() for block in torch.tensor(losses).split(20)] if losses else []
+    return {"first_steps": losses[:FIRST_STEPS], "losses": blocks}
+
+
+def run_paper(target: Target, settings: Options, seed: int, progress: bool, full: bool) -> Record:
+    """Train and score the paper's sampler. A `full` run also compares it with the exact Z."""
+    start = time.perf_counter()
+    try:
+        sampler = paper.fit(target, paper.Settings(**settings), seed=seed, progress=progress)
+        seconds = time.perf_counter() - start
+        draws = sampler.sample(DRAWS, seed=seed)
+    except paper.DivergedError as error:
+        return {"diverged_at": error.step, **_trace(error.losses)}
+    truth = reference(target)
+    record = {
+        **scores(draws.particles, truth)._asdict(),
+        **_trace(sampler.losses),
+        "loss": torch.tensor(sampler.losses[-100:]).mean(),
+        "fit_seconds": seconds,
+    }
+    if not full:
+        return record
+    grid = sampler.settings.grid()
+    mesh = Mesh(target, min(0.15, min(grid.betas) * math.sqrt(grid.dt)))
+    errors = Solution(target, grid).control_error(sampler.control, 256, seeded(seed))
+    return record | {
+        "points": rounded(draws.particles),
+        "path_loss": sampler.path_loss(512, seed),
+        "control_error": errors,
+        "epsilon_z": (grid.dt * errors.sum()).sqrt(),
+        "tv": mesh.distance(mesh.euler(mesh.gaussian, sampler.control, grid)),
+        "ess": draws.ess,
+        "log_z": draws.log_z,
+        "log_z_se": draws.log_z_se,
+        "pareto_k": draws.pareto_k,
+        "weighted_w1": scores(draws.particles, truth, draws.weights).w1,
+    }
+
+
+def run_mala(target: Target, settings: Options, seed: int, progress: bool) -> Record:
+    """Parallel chains from N(0, start² I), or from the uniform law on D if start is "box"."""
+    generator, shape = seeded(seed), (settings["chains"], target.dim)
+    if settings["start"] == "box":
+        low, high = torch.tensor(target.box, dtype=torch.float64).T
+        start = low + (high - low) * uniform(generator, *shape)
+    else:
+        start = settings["start"] * normal(generator, *shape)
+    x, rates, count = start, [], settings["transitions"]
+    chain = islice(mala(target.log_prob, start, settings["step"], generator), count)
+    for x, moved in tqdm(chain, "MALA", count, disable=not progress):  # noqa: B007
+        rates.append(float(moved.double().mean()))
+    truth, stuck = reference(target), (x == start).all(1)
+    record = {
+        **scores(x, truth)._asdict(),
+        "first_steps": rates[:FIRST_STEPS],
+        "acceptance": torch.tensor(rates[count // 5 :]).mean(),  # the paper burns 500 of 2,500
+        "stuck": stuck.double().mean(),
+        "unstuck": scores(x[~stuck], truth)._asdict() if not stuck.all() else None,
+    }
+    if target.box is not None:
+        record["cut"] = scores(x, reference(target, cut_at_box=True))._asdict()
+    return record | ({"points": rounded(x[:, :3])} if seed == 0 else {})
+
+
+def run_exact(target: Target, settings: Options, seed: int, progress: bool) -> Record:
+    """The Monte Carlo floor: the mean scores of many sets of exact draws."""
+    sets = target.sample(settings["repeats"] * DRAWS, seed).split(DRAWS)
+    g_rad, e_cov, w1 = torch.tensor([scores(x, reference(target)) for x in sets]).T
+    return {"g_rad": g_rad.mean(), "e_cov": e_cov.mean(), "w1": w1.mean(), "w1_sd": w1.std()}
+
+
+def run_error_terms(target: Target, settings: Options, seed: int, progress: bool) -> Record:
+    """Total variation with the exact Z: from the start alone, the steps alone, and both."""
+    grid = Grid.uniform(settings["horizon"], settings["time_steps"], settings["beta"])
+    mesh = Mesh(target, min(0.1, min(grid.betas) * math.sqrt(grid.dt)))
+    control, clock = mesh.exact_control(grid), grid.clock[0]
+    log_ratio = target.log_prob(mesh.points) - (target.log_z or 0.0) - log_normal(mesh.points)
+    record = {
+        "kl": mesh.target.flatten() @ log_ratio,
+        "initialisation": mesh.distance(mesh.reverse_exactly(mesh.gaussian, clock)),
+        "discretisation": mesh.distance(mesh.euler(mesh.noised(clock), control, grid)),
+    }
+    if settings["both"]:
+        record["both"] = mesh.distance(mesh.euler(mesh.gaussian, control, grid))
+    return record

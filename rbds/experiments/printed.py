@@ -1,0 +1,74 @@
+"""The values printed in the paper. Its tables' W1 behaves as a sum over the two coordinates."""
+
+from typing import NamedTuple
+
+
+class Printed(NamedTuple):
+    """One row of diagnostics. Table 4 gives no G_rad for the three unimodal targets."""
+
+    g_rad: float | None
+    e_cov: float
+    w1_sum: float
+
+
+TABLE_2 = {
+    "mixture": Printed(0.316, 0.82, 0.423),
+    "spaced_mixture": Printed(1.54, 10.5, 1.97),
+    "quartic": Printed(0.0497, 0.0447, 0.0518),
+    "correlated_gaussian": Printed(0.241, 0.52, 0.187),
+    "banana": Printed(0.123, 0.233, 0.122),
+    "rings": Printed(1.33, 8.54, 1.44),
+}
+LOSS = dict(zip(TABLE_2, (0.00295, 0.0585, 5.28, 0.433, 0.557, 1.72), strict=True))
+
+TABLE_3 = {
+    "mixture": Printed(0.118, 0.448, 0.139),
+    "spaced_mixture": Printed(6.7, 33.3, 5.93),
+    "quartic": Printed(0.183, 0.13, 0.0493),
+    "correlated_gaussian": Printed(0.0437, 0.0848, 0.0321),
+    "banana": Printed(0.397, 0.879, 0.163),
+    "rings": Printed(5.43, 22.5, 4.56),
+}
+FAVOURED = dict(zip(TABLE_3, ("MALA", "RBDS", "RBDS", "MALA", "RBDS", "RBDS"), strict=True))
+MALA_STEP = dict(zip(TABLE_3, (0.38, 0.28, 0.45, 0.16, 0.22, 0.14), strict=True))
+MALA_ACCEPTANCE = dict(zip(TABLE_3, (0.977, 0.991, 0.833, 0.971, 0.975, 0.973), strict=True))
+
+VARIANTS = ("default", "no replay", "no clipping", "no rollout", "coarse grid", "longer T")
+
+
+def _row(
+    g_rad: tuple[float, ...] | None, e_cov: tuple[float | None, ...], w1: tuple[float | None, ...]
+) -> dict[str, Printed | None]:
+    """One target of Table 4. None stands for a run that gave non-finite samples."""
+    return {
+        variant: None if e is None or w is None else Printed(g, e, w)
+        for variant, g, e, w in zip(VARIANTS, g_rad or (None,) * 6, e_cov, w1, strict=True)
+    }
+
+
+TABLE_4 = {
+    "mixture": _row(
+        (0.543, 0.464, 0.577, 0.543, 0.688, 0.543),
+        (2.62, 2.11, 2.68, 2.62, 3.66, 2.62),
+        (0.707, 0.583, 0.747, 0.707, 0.981, 0.707),
+    ),
+    "spaced_mixture": _row(
+        (5.2, 4.5, 5.68, 3.45, 5.65, 4.2),
+        (30.5, 28.3, 31.6, 24.1, 31.7, 27.3),
+        (5.26, 4.9, 5.47, 4.17, 5.32, 4.44),
+    ),
+    "quartic": _row(
+        None, (0.193, 0.0652, None, 0.0712, 0.338, 0.157), (0.837, 0.887, None, 0.846, 0.271, 0.831)
+    ),
+    "correlated_gaussian": _row(
+        None, (1.08, 295, 0.105, 1.2, 0.404, 0.9), (0.557, 7.04, 0.786, 1.42, 0.348, 0.496)
+    ),
+    "banana": _row(None, (12.1, 37.4, 4.4, 13.5, 6.95, 6.87), (3.68, 6.9, 1.63, 5.16, 3.14, 3.69)),
+    "rings": _row(
+        (2.79, 2.59, 2.61, 0.218, 2.91, 2.66),
+        (15.5, 14.7, 14.7, 2.17, 16.1, 15),
+        (2.82, 2.61, 2.62, 1.25, 2.94, 2.68),
+    ),
+}
+_BEST = ("no replay", "no rollout", "no rollout", "no clipping", "no clipping", "no rollout")
+BEST_VARIANT = dict(zip(TABLE_4, _BEST, strict=True))

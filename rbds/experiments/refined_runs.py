@@ -1,0 +1,66 @@
+"""Our own experiments: the refined sampler, and its exploration stage alone."""
+
+import time
+
+import torch
+from torch import Tensor
+
+from rbds.checks import seeded
+from rbds.density import Density, faults
+from rbds.diagnostics import reference, scores
+from rbds.experiments.paper_runs import DRAWS, Options, rounded
+from rbds.experiments.run import Record
+from rbds.refined.exploration import start_spread
+from rbds.refined.sampler import fit_density
+from rbds.refined.tempering import Mover, temper
+from rbds.refined.training import Recipe
+from rbds.targets import Target
+
+
+def _density(target: Target) -> Density:
+    """The target as a user's function: its name, box and exact sampler stay behind."""
+    return Density(target.log_prob, target.dim, None, True, torch.device("cpu"))
+
+
+def _shape(x: Tensor, weights: Tensor, target: Target) -> Record:
+    mean = weights @ x[:, 0]
+    first_sd = (weights @ (x[:, 0] - mean).square()).sqrt()
+    return {"weighted_w1": scores(x, reference(target), weights).w1, "first_sd": first_sd}
+
+
+def run_refined(target: Target, settings: Options, seed: int, progress: bool) -> Record:
+    """Fit, draw, and compare with the truth."""
+    recipe = Recipe(**{name: settings[name] for name in Recipe._fields})
+    start = time.perf_counter()
+    options = settings["init_scale"], settings["effort"], seed, progress
+    sampler = fit_density(_density(target), None, *options, recipe)
+    fitted = time.perf_counter()
+    draws = sampler.sample(settings["draws"], seed=seed)
+    drawn = time.perf_counter()
+    blocks = draws.particles.split(DRAWS)[: max(len(draws) // DRAWS, 1)]
+    record = {
+        "fit_seconds": fitted - start,
+        "draw_seconds": drawn - fitted,
+        "evaluations": sampler.evaluations,
+        "train_steps": sampler.train_steps,
+        "charts": sampler.charts,
+        "ess": draws.ess,
+        "log_z": draws.log_z,
+        "log_z_se": draws.log_z_se,
+        "pareto_k": draws.pareto_k,
+        "w1": sum(scores(x, reference(target)).w1 for x in blocks) / len(blocks),
+        **_shape(draws.particles, draws.weights, target),
+    }
+    return record | ({"points": rounded(draws.particles[:3000, :3])} if seed == 0 else {})
+
+
+def run_smc(target: Target, settings: Options, seed: int, progress: bool) -> Record:
+    """Tempered SMC alone, as the exploration stage runs it."""
+    density, generator = _density(target), seeded(seed)
+    spread = start_spread(density, settings["init_scale"])
+    starts = faults.find_starts(density, spread, 256, generator)
+    mover = Mover(density, generator)
+    (x, _, _), log_z = temper(mover, spread, settings["particles"], settings["moves"], starts)
+    record = {"log_z": log_z, "evaluations": density.evaluations}
+    record |= _shape(x, x.new_full((len(x),), 1 / len(x)), target)
+    return record | ({"points": rounded(x[:3000, :3])} if seed == 0 else {})

@@ -1,0 +1,71 @@
+"""A run, and the record that it leaves."""
+
+import hashlib
+import json
+import platform
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import rbds
+
+Record = dict[str, Any]
+
+
+class Run(NamedTuple):
+    """Everything that determines a result."""
+
+    method: str
+    target: str
+    settings: dict[str, Any]
+    seed: int
+
+    def described(self) -> dict[str, Any]:
+        """The run in plain JSON. A β that is a function is described by its values."""
+        settings = {}
+        for name, value in self.settings.items():
+            if callable(value):
+                times = np.linspace(0, self.settings["horizon"], 8 * self.settings["time_steps"] + 1)
+                value = [float(value(t)) for t in times]
+            value = value.item() if isinstance(value, np.generic) else value
+            settings[name] = int(value) if isinstance(value, float) and value.is_integer() else value
+        return {**self._asdict(), "settings": settings}
+
+    @property
+    def key(self) -> str:
+        """The name of the run's record."""
+        return f"{self.method}-{self.target}-{self.seed}-{digest(self.described())[:10]}"
+
+
+def digest(value: Any) -> str:
+    """A hash of a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def plain(value: Any) -> Any:
+    """Results as JSON: floats to seven digits, and null for what is not finite."""
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {name: plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(part) for part in value]
+    if isinstance(value, float):
+        return float(f"{value:.7g}") if np.isfinite(value) else None
+    return value
+
+
+def machine() -> dict[str, str]:
+    """The versions and the processor, which a time means nothing without."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return {
+        "rbds": rbds.__version__,
+        "torch": str(torch.__version__),
+        "python": platform.python_version(),
+        "processor": models[0] if models else platform.processor() or platform.machine(),
+    }

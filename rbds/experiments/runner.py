@@ -1,0 +1,94 @@
+"""Training many runs, here or on a cluster, in a way that survives being killed."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context, parent_process
+
+from tqdm.auto import tqdm
+
+from rbds.checks import whole_number
+from rbds.experiments.methods import execute
+from rbds.experiments.run import Record, Run
+from rbds.experiments.store import Store
+from rbds.extras import require
+
+_CONNECT_SECONDS = 5
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _exit_with_parent() -> None:
+    """A killed reproduction must not leave workers behind."""
+
+    def wait() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _locally(runs: list[Run], jobs: int) -> Iterator[tuple[Run, Record]]:
+    if jobs == 1 or len(runs) <= 1:
+        yield from ((run, execute(run)) for run in runs)
+        return
+    pool = ProcessPoolExecutor(jobs, get_context("spawn"), _exit_with_parent)
+    try:
+        futures = {pool.submit(execute, run): run for run in runs}
+        yield from ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_cluster(runs: list[Run], address: str) -> Iterator[tuple[Run, Record]]:
+    """Records come back over the network. Dask runs again whatever a lost worker held."""
+    require("cluster", "distributed")
+    import distributed
+
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"no Dask scheduler answered at {address} ({error}). Start one with `dask scheduler`"
+        ) from error
+    with client:
+        if not client.nthreads():
+            print(f"{address} has no workers yet; waiting for one", file=sys.stderr)
+        futures = {client.submit(execute, run, pure=False): run for run in runs}
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield futures[future], future.result()
+
+
+def reproduce(
+    runs: list[Run],
+    store: Store,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    keep: bool = False,
+) -> None:
+    """Train the runs afresh, or with `keep`, only those that have no sound record.
+
+    Each finished run leaves a mark until all are done, so a second call after an interruption
+    trains only the rest.
+    """
+    jobs = cores() if jobs is None else whole_number("jobs", jobs)
+    marks = store.folder / ".progress"
+    pending = [
+        run for run in runs if store.read(run) is None or not (keep or (marks / run.key).exists())
+    ]
+    print(f"{len(runs)} runs, of which {len(runs) - len(pending)} are done", file=sys.stderr)
+    finished = _locally(pending, jobs) if scheduler is None else _on_cluster(pending, scheduler)
+    for run, record in tqdm(finished, "training", len(pending), unit="run"):
+        store.write(run, record)
+        marks.mkdir(exist_ok=True)
+        (marks / run.key).touch()
+        if "diverged_at" in record:
+            tqdm.write(f"{run.key} diverged at step {record['diverged_at']}", sys.stderr)
+    for run in runs:
+        (marks / run.key).unlink(missing_ok=True)
