@@ -37,7 +37,7 @@ def pareto_k(log_weights: Tensor) -> float:
     quartile = excess[round(count / 4) - 1].clamp_min(1e-12 * excess[-1])
     # With θ = -k / scale fixed, the best k is the mean of log(1 - θ x). Average θ by likelihood.
     size = 30 + int(math.sqrt(count))
-    ranks = torch.arange(size).to(excess) + 0.5
+    ranks = torch.arange(size, dtype=excess.dtype, device=excess.device) + 0.5
     theta = 1 / excess[-1] + (1 - (size / ranks).sqrt()) / (3 * quartile)
     k = (-theta[:, None] * excess).log1p().mean(1)
     likelihood = (count * ((-theta / k).log() - k - 1)).nan_to_num(-math.inf)

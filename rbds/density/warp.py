@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_HEAVY = 5.0  # the 99% range over the 50% range: 3.8 for a normal, 7.6 for a t with 3 degrees
+_HEAVY = 2.2  # the 99.6% range over the 90% range: 1.75 for a normal, 2.5 for a t with 5 degrees
 
 
 class Warp(NamedTuple):
@@ -18,8 +18,9 @@ class Warp(NamedTuple):
     @classmethod
     def fitted(cls, y: Tensor) -> "Warp":
         """The warp for the coordinates in which a sample has heavy tails."""
-        far_low, low, centre, high, far_high = y.quantile(y.new_tensor([0.005, 0.25, 0.5, 0.75, 0.995]), 0)
-        return cls(far_high - far_low > _HEAVY * (high - low), centre, (high - low) / 2)
+        levels = y.new_tensor([0.25, 0.05, 0.002])
+        half, most, nearly_all = y.quantile(1 - levels, 0) - y.quantile(levels, 0)
+        return cls(nearly_all > _HEAVY * most, y.median(0).values, half / 2)
 
     def stretch(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """y, and log |dy/dz|."""

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import fields
+from itertools import product
 from typing import Any
 
 from rbds.checks import one_of
 from rbds.experiments import printed
 from rbds.experiments.run import Run
 from rbds.paper import Settings
+from rbds.refined.training import Recipe
 from rbds.targets import NAMES, PAPER_NAMES
 
-FIVE_SEEDS, THREE_SEEDS = range(5), range(3)
-TUNING_SEEDS = (100, 101)  # the unstated settings were chosen on these, and on no others
+FIVE_SEEDS, THREE_SEEDS, TWO_SEEDS = range(5), range(3), range(2)
+TUNING_SEED = 100  # the unstated settings were chosen on this and 101, never on a reported seed
 TIME_STEPS = (14, 28, 56, 112, 224, 448)
 
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -28,18 +30,49 @@ _EACH_FORM = ("spaced_mixture", "banana", "rings")  # a direct, a gradient and a
 READINGS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "gradients stop at the Euler step": ({"detach_step": True}, ("spaced_mixture", "banana")),
     "gradients pass the Euler step": ({"detach_step": False}, ("rings",)),
-    "K = 2,000": ({"train_steps": 2000}, ("quartic", "correlated_gaussian")),
-    "states outside D are kept": ({"outside_box": "keep"}, ("quartic", "banana")),
+    "K = 2,000": ({"train_steps": 2000}, ("quartic",)),
+    "states outside D are kept": ({"outside_box": "keep"}, ("quartic",)),
     "states outside D are clamped": ({"outside_box": "clamp"}, ("banana",)),
     "rollouts of 2 steps": ({"rollout_length": 2}, _EACH_FORM),
-    "rollouts of 8 steps": ({"rollout_length": 8}, ("spaced_mixture", "banana")),
+    "rollouts of 8 steps": ({"rollout_length": 8}, ("spaced_mixture",)),
     "rollouts start on-policy": ({"rollout_start": "replay"}, ("spaced_mixture", "banana")),
     "rollouts start from q_train": ({"rollout_start": "train"}, ("quartic",)),
-    "m = 512, with 128 rollouts": ({"batch_size": 512, "rollout_batch": 128}, ("spaced_mixture", "banana")),
-    "last layer starts at zero": ({"zero_last_layer": True}, ("spaced_mixture", "banana")),
+    "m = 512, with 128 rollouts": ({"batch_size": 512, "rollout_batch": 128}, ("spaced_mixture",)),
+    "last layer starts at zero": ({"zero_last_layer": True}, ("spaced_mixture",)),
     "p = 2": ({"hybrid_power": 2.0}, ("rings",)),
     "T = 3.2": ({"horizon": 3.2}, ("spaced_mixture",)),
 }
+
+# For each baseline: its method, its settings, and the setting that equalises time on each target.
+CONTESTED = ("spaced_mixture", "banana")
+_WHOLE_PATHS = {"parametrisation": "direct", "time_steps": 28, "batch_size": 128, "zero_last_layer": True}
+APPROACHES: dict[str, tuple[str, dict[str, Any], str, tuple[int, int]]] = {
+    "RDMC, importance": ("rdmc", {}, "candidates", (300, 1000)),
+    "RDMC, Langevin": ("rdmc", {"candidates": 64, "chains": 4, "step": 0.05}, "moves", (10, 22)),
+    "PINN": ("pinn", {"outside_box": "redraw"}, "train_steps", (1100, 1600)),
+    "Deep BSDE": ("deep_bsde", _WHOLE_PATHS, "train_steps", (520, 740)),
+    "Föllmer": ("follmer", _WHOLE_PATHS, "train_steps", (560, 820)),
+}
+
+# The refined sampler, one part at a time.
+LADDER_TARGETS = ("spaced_mixture", "banana", "rings", "funnel")
+LADDER: dict[str, dict[str, Any]] = {
+    "explore and whiten": {"most_charts": 1, "train": False},
+    "+ denoising regression": {"most_charts": 1, "target_scores": False, "learn_variance": False},
+    "+ target scores": {"most_charts": 1, "learn_variance": False},
+    "+ learned variance": {"most_charts": 1},
+    "+ charts: the full method": {},
+    "charts, with no training": {"train": False},
+}
+# SMC's particles and moves, then MALA's step, start and transitions.
+EQUAL_TIME = {
+    "gmm40": (8192, 30, 1.5, 30.0, 1500),
+    "funnel": (4096, 60, 0.3, 1.0, 12_000),
+    "many_well": (16_384, 20, 0.15, 1.0, 40_000),
+}
+OUR_TARGETS = ("unequal_modes", "student", "ridge", "eight_schools")
+DIMENSIONS = (1, 4, 15, 30, 60)
+COVERAGE_TARGETS, COVERAGE_SEEDS = ("spaced_mixture", "quartic", "banana", "student"), range(20)
 
 
 def paper(target: str, seed: int = 0, **changes: Any) -> Run:
@@ -79,11 +112,62 @@ def error_terms(target: str, time_steps: int = 112) -> Run:
     return Run("error_terms", target, {**grid, "both": time_steps == s.time_steps}, 0)
 
 
+def other_approach(name: str, target: str, seed: int) -> Run:
+    """A baseline at Table 2's T and β, given about the time that the paper's sampler takes."""
+    one_of("approach", name, APPROACHES)
+    method, settings, knob, amounts = APPROACHES[name]
+    s = Settings.for_target(target)
+    grid = {"horizon": s.horizon, "beta": s.beta, "time_steps": s.time_steps}
+    return Run(method, target, {**grid, **settings, knob: amounts[CONTESTED.index(target)]}, seed)
+
+
+def refined(target: str, seed: int = 0, **changes: Any) -> Run:
+    """`rbds.fit` with its defaults, and the wider start that GMM-40 needs."""
+    options = {"init_scale": 30.0 if target == "gmm40" else 10.0, "effort": 1.0, "draws": 24_000}
+    settings = {**options, **Recipe()._asdict()}
+    for name in changes:
+        one_of("setting", name, settings)
+    return Run("refined", target, {**settings, **changes}, seed)
+
+
+def coverage(target: str, seed: int) -> Run:
+    """A fit and a modest number of draws, for checking the standard error of log Z."""
+    return refined(target, 1000 + seed, draws=4000)
+
+
+def smc_alone(target: str, seed: int) -> Run:
+    """The tempering stage, given about the time of a whole fit."""
+    particles, moves = EQUAL_TIME[target][:2]
+    scale = refined(target).settings["init_scale"]
+    return Run("smc", target, {"init_scale": scale, "particles": particles, "moves": moves}, seed)
+
+
+def mala_at_equal_time(target: str, seed: int) -> Run:
+    """A thousand chains, given about the time of a whole fit."""
+    step, start, transitions = EQUAL_TIME[target][2:]
+    settings = {"step": step, "transitions": transitions, "chains": 1000, "start": start}
+    return Run("mala", target, settings, seed)
+
+
+def _approaches() -> Iterable[Run]:
+    for seed, target in product(TWO_SEEDS, CONTESTED):
+        yield variant(target, seed)
+        yield from (other_approach(name, target, seed) for name in APPROACHES)
+
+
+def _harder() -> Iterable[Run]:
+    for seed in THREE_SEEDS:
+        yield from (refined(target, seed) for target in (*EQUAL_TIME, *OUR_TARGETS))
+        yield from (refined(f"skewed_{dim}", seed) for dim in DIMENSIONS)
+        yield from (refined("far_mode", seed, init_scale=scale) for scale in (10.0, 100.0))
+        yield from (rival(t, seed) for t in EQUAL_TIME for rival in (smc_alone, mala_at_equal_time))
+
+
 def _readings() -> Iterable[Run]:
     tried = {target for _, targets in READINGS.values() for target in targets}
-    yield from (variant(t, seed) for t in PAPER_NAMES if t in tried for seed in TUNING_SEEDS)
+    yield from (variant(t, TUNING_SEED) for t in PAPER_NAMES if t in tried)
     for changes, targets in READINGS.values():
-        yield from (variant(target, TUNING_SEEDS[0], **changes) for target in targets)
+        yield from (variant(target, TUNING_SEED, **changes) for target in targets)
 
 
 GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
@@ -96,7 +180,13 @@ GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
         *(mala("quartic", seed, 0.5) for seed in FIVE_SEEDS),
     ),
     "error_terms": lambda: (error_terms(t, steps) for t in PAPER_NAMES for steps in TIME_STEPS),
+    "forms": lambda: (paper("mixture", 0, parametrisation=form) for form in ("gradient", "hybrid")),
     "readings": _readings,
+    "approaches": _approaches,
+    "refined": lambda: (refined(t, seed) for seed in THREE_SEEDS for t in PAPER_NAMES),
+    "ladder": lambda: (refined(t, 0, **rung) for t in LADDER_TARGETS for rung in LADDER.values()),
+    "harder": _harder,
+    "coverage": lambda: (coverage(t, seed) for t in COVERAGE_TARGETS for seed in COVERAGE_SEEDS),
 }
 
 
@@ -114,10 +204,20 @@ def select(only: Iterable[str] = (), seeds: Iterable[int] = ()) -> list[Run]:
     return chosen
 
 
-_QUICK_LIMITS = {"train_steps": 20, "time_steps": 28, "transitions": 50, "repeats": 2}
+_QUICK_LIMITS = {
+    "train_steps": 10,
+    "time_steps": 28,
+    "transitions": 20,
+    "repeats": 2,
+    "candidates": 4,
+    "moves": 2,
+    "particles": 256,
+    "effort": 0.05,
+    "draws": 1000,
+}
 
 
 def quick(run: Run) -> Run:
     """A token version of a run: it exercises the same code, and its results mean nothing."""
     limited = {name: min(run.settings[name], most) for name, most in _QUICK_LIMITS.items() if name in run.settings}
-    return run._replace(settings={**run.settings, **limited})
+    return run._replace(settings={**run.settings, **limited}, seed=0)

@@ -29,9 +29,9 @@ METHODS: dict[str, Callable[[targets.Target, paper_runs.Options, int, bool], Rec
 
 
 def execute(run: Run, progress: bool = False) -> Record:
-    """Do the run on one thread, so that its result and its time mean the same everywhere."""
+    """Do the run on one thread. Its times are that thread's processor time."""
     one_of("method", run.method, METHODS)
-    threads, start = torch.get_num_threads(), time.perf_counter()
+    threads, start = torch.get_num_threads(), time.thread_time()
     torch.set_num_threads(1)
     try:
         with warnings.catch_warnings():
@@ -39,5 +39,5 @@ def execute(run: Run, progress: bool = False) -> Record:
             results = METHODS[run.method](targets.get(run.target), run.settings, run.seed, progress)
     finally:
         torch.set_num_threads(threads)
-    timed = {**results, "seconds": time.perf_counter() - start}
+    timed = {**results, "seconds": time.thread_time() - start}
     return {"run": run.described(), **plain(timed), "machine": machine()}

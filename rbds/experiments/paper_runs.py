@@ -38,10 +38,10 @@ def _trace(losses: list[float]) -> Record:
 
 def run_paper(target: Target, settings: Options, seed: int, progress: bool, full: bool) -> Record:
     """Train and score the paper's sampler. A `full` run also compares it with the exact Z."""
-    start = time.perf_counter()
+    start = time.thread_time()
     try:
         sampler = paper.fit(target, paper.Settings(**settings), seed=seed, progress=progress)
-        seconds = time.perf_counter() - start
+        seconds = time.thread_time() - start
         draws = sampler.sample(DRAWS, seed=seed)
     except paper.DivergedError as error:
         return {"diverged_at": error.step, **_trace(error.losses)}

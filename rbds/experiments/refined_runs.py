@@ -31,12 +31,12 @@ def _shape(x: Tensor, weights: Tensor, target: Target) -> Record:
 def run_refined(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Fit, draw, and compare with the truth."""
     recipe = Recipe(**{name: settings[name] for name in Recipe._fields})
-    start = time.perf_counter()
+    start = time.thread_time()
     options = settings["init_scale"], settings["effort"], seed, progress
     sampler = fit_density(_density(target), None, *options, recipe)
-    fitted = time.perf_counter()
+    fitted = time.thread_time()
     draws = sampler.sample(settings["draws"], seed=seed)
-    drawn = time.perf_counter()
+    drawn = time.thread_time()
     blocks = draws.particles.split(DRAWS)[: max(len(draws) // DRAWS, 1)]
     record = {
         "fit_seconds": fitted - start,

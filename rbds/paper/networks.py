@@ -44,7 +44,7 @@ class Model(nn.Module):
         self.value_net = perceptron([*sizes, 1], generator, settings.zero_last_layer)
         if settings.parametrisation != "gradient":
             self.direct_net = perceptron([*sizes, dim], generator, settings.zero_last_layer)
-        s = torch.arange(grid.steps + 1, dtype=torch.float64) / grid.steps
+        s = torch.arange(grid.steps + 1, dtype=torch.float64, device=generator.device) / grid.steps
         self.register_buffer("features_of_time", time_features(s))
         self.register_buffer("time_left", grid.horizon * (1 - s))
         self.register_buffer("betas", s.new_tensor(grid.betas)[:, None])

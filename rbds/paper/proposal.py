@@ -26,8 +26,8 @@ class Proposal:
     def __init__(self, model: Model, box: Box, generator: Generator) -> None:
         self.model, self.settings, self.generator = model, model.settings, generator
         self.dtype = model.betas.dtype
-        self.low, self.high = torch.as_tensor(box).to(model.betas).T
-        self.replay = torch.empty(0)
+        self.low, self.high = model.betas.new_tensor(box).T
+        self.replay = model.betas.new_empty(0)
 
     def broad(self, count: int) -> Tensor:
         """Draws of ρ N(0, σ² I) + (1 - ρ) Unif(D)."""

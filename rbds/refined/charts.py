@@ -31,7 +31,7 @@ class Charts:
 
     @cached_property
     def whiteners(self) -> Tensor:
-        identity = torch.eye(self.means.shape[1]).to(self.roots)
+        identity = torch.ones_like(self.means[0]).diag()
         return torch.linalg.solve_triangular(self.roots, identity.expand_as(self.roots), upper=False)
 
     @cached_property

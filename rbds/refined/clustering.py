@@ -12,7 +12,8 @@ from rbds.refined.charts import Charts, normalise
 from rbds.weights import quantiles
 
 CLOSE_ENOUGH = 0.02  # nats of misfit, below which more charts are not worth their cost
-_MOST_SHELLS = 16
+MOST_SHELLS = 16
+_HOPELESS = 2.0  # nats of misfit, beyond which the network does most of the work
 _SIZE_PENALTY = 0.15  # ten times the parameters must shrink the misfit by 30%
 
 
@@ -21,6 +22,7 @@ class Candidate(NamedTuple):
 
     charts: Charts
     diagonal: bool
+    misfit: float = 0.0  # KL(π ‖ mixture), once it has been measured against draws
 
 
 def _parameters(count: int, dim: int, diagonal: bool) -> int:
@@ -89,7 +91,8 @@ def _by_height(log_p: Tensor, weights: Tensor, count: int) -> Tensor:
     return torch.empty_like(order).scatter_(0, order, (count * level).long().clamp_max(count - 1))
 
 
-def _seed(points: Points, weights: Tensor, count: int, shells: bool, rng: Generator) -> Candidate:
+def first_guess(points: Points, weights: Tensor, count: int, shells: bool, rng: Generator) -> Candidate:
+    """Charts for groups of nearby points or, with `shells`, of points of similar density."""
     diagonal = shells and points.x.shape[1] > 2
     if shells:
         labels = _by_height(points.log_p, weights, count)
@@ -134,23 +137,26 @@ def choose(
     if incumbent is not None:
         consider(incumbent, iterations=0)
         consider(incumbent)
-        count = 2 ** round(math.log2(len(incumbent.charts)))
+        if incumbent.misfit < _HOPELESS:
+            count = 2 ** round(math.log2(len(incumbent.charts)))
     largest = min(most, 4 * count if incumbent is not None and count > 1 else most)
     while count <= largest and not (scores and max(scores)[1] < CLOSE_ENOUGH):
         for shells in (False, True):
             affordable = 10 * _parameters(count, dim, shells) <= len(used)
-            if count == 1 or (affordable and count <= (_MOST_SHELLS if shells else most)):
-                consider(_seed(train, train_weights, count, shells, generator))
+            if count == 1 or (affordable and count <= (MOST_SHELLS if shells else most)):
+                consider(first_guess(train, train_weights, count, shells, generator))
         count *= 2
 
     best_likelihood, best_misfit = max(scores)
+    if incumbent is not None:
+        best_misfit = max(best_misfit, incumbent.misfit - (best_likelihood - scores[0][0]))
     # What no mixture can fit is left to the network, which must then learn it in every chart.
-    burden = min(best_misfit / 2, 1.0)
+    burden = min(best_misfit / _HOPELESS, 1.0)
     costs = [
         (best_likelihood - likelihood + best_misfit + CLOSE_ENOUGH)
         * _parameters(len(charts), dim, diagonal) ** _SIZE_PENALTY
         * len(charts) ** burden
-        for (charts, diagonal), (likelihood, _) in zip(candidates, scores, strict=True)
+        for (charts, diagonal, _), (likelihood, _) in zip(candidates, scores, strict=True)
     ]
     winner = costs.index(min(costs))
     if incumbent is not None and winner == 0:

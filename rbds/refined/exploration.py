@@ -11,7 +11,7 @@ from rbds.density.warp import Warp
 from rbds.randomness import systematic
 from rbds.refined import clustering
 from rbds.refined.charts import Charts
-from rbds.refined.clustering import CLOSE_ENOUGH, Candidate
+from rbds.refined.clustering import CLOSE_ENOUGH, MOST_SHELLS, Candidate
 from rbds.refined.replay import Survey, survey
 from rbds.refined.scouting import find_peaks
 from rbds.refined.tempering import Mover, temper
@@ -19,8 +19,9 @@ from rbds.refined.tempering import Mover, temper
 _CLIMBERS = 160
 _SMC_PARTICLES = 1024
 POOL = 8192
-_MOST_ROUNDS = 20
-_TRY_WARP = 0.15
+_MOST_ROUNDS = 30
+_GUARDED = 0.35  # nats of misfit. Above it, the tails are not what limits the weights.
+_TRY_WARP = 0.2
 _UNCOVERED = 0.003  # the share of the mass that may lie beyond the charts
 
 
@@ -115,7 +116,7 @@ def _with_lighter_tails(plain: Explored, most_charts: int, mover: Mover) -> Expl
     points = density.evaluate(warp.squeeze(y))
     start = found._replace(points=points, weights=torch.full_like(points.log_p, 1 / POOL))
     warped = _settle(start, None, most_charts, mover)
-    if warped.badness < 0.7 * plain.badness:
+    if warped.badness < 0.7 * plain.badness and warped.survey.log_z > found.log_z - 0.05:
         return warped
     faults.audit(density, points.x)
     density.warp = None
@@ -125,25 +126,29 @@ def _with_lighter_tails(plain: Explored, most_charts: int, mover: Mover) -> Expl
 def _settle(found: Survey, best: Candidate | None, most_charts: int, mover: Mover) -> Explored:
     """Fit charts to the particles and renew the particles from the charts, until both rest."""
     density, generator = mover.density, mover.generator
-    least_misfit, most_log_z, stalls = math.inf, -math.inf, 0
+    least_misfit, log_zs, stalls = math.inf, [-math.inf] * 3, 0
     for _ in range(_MOST_ROUNDS):
         best = clustering.choose(found.points, found.weights, best, most_charts, generator)
         charts = best.charts
         pool = refresh(mover, charts, found)
         found = own = survey(density, charts, None, pool, POOL, generator)
+        best = best._replace(misfit=own.misfit)
         faults.audit(density, pool.x[:1024])
         uncovered = 0.0
         if len(charts) > 1 and own.misfit > CLOSE_ENOUGH / 2:
-            found = survey(density, charts.with_scouts(), None, pool, POOL, generator)
+            base = charts
+            if best.diagonal:  # fresh shells are thinner at the edges, and show the trend better
+                base = clustering.first_guess(own.points, own.weights, MOST_SHELLS, True, generator).charts
+            found = survey(density, base.with_scouts(), None, pool, POOL, generator)
             uncovered = _uncovered_mass(charts, found)
         covered = uncovered < _UNCOVERED
         # A rising log Z means that the particles are still spreading into new mass.
-        spreading = not covered and own.log_z > most_log_z + 0.005
+        spreading = uncovered > _UNCOVERED / 3 and found.log_z > log_zs[-3] + 0.01
         stalls = 0 if spreading or own.misfit < 0.85 * least_misfit - 0.005 else stalls + 1
-        least_misfit, most_log_z = min(least_misfit, own.misfit), max(most_log_z, own.log_z)
-        if stalls >= (1 if covered else 3) or (covered and own.misfit < CLOSE_ENOUGH):
+        least_misfit, log_zs = min(least_misfit, own.misfit), [*log_zs, found.log_z]
+        if stalls >= (1 if covered else 2) or (covered and own.misfit < CLOSE_ENOUGH):
             break
-    if own.misfit < 1 and most_charts > 1:
+    if own.misfit < _GUARDED and most_charts > 1:
         charts = charts.with_guards()
         own = survey(density, charts, None, pool, POOL, generator)
     return Explored(charts, own, own.misfit + 10 * uncovered)

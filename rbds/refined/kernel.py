@@ -5,6 +5,7 @@ piece itself, and the last level is close to N(0, I).
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,16 @@ class Shape(NamedTuple):
     learn_variance: bool
 
 
+class Level(NamedTuple):
+    """The step between levels i and i + 1. Going up, it is exactly N(a y, v)."""
+
+    i: Tensor
+    a: Tensor
+    root_v: Tensor
+    alpha: Tensor  # at level i + 1
+    sigma: Tensor  # at level i + 1
+
+
 class Kernel(nn.Module):
     """Gaussian steps from level i + 1 down to level i. Untrained, they keep N(0, I) exactly."""
 
@@ -36,7 +47,8 @@ class Kernel(nn.Module):
     def __init__(self, shape: Shape, fisher: Tensor, finest: float, generator: Generator) -> None:
         super().__init__()
         self.shape = shape
-        ratios = torch.linspace(math.log(finest), math.log(_TOP_NOISE), shape.levels).exp()
+        ends = math.log(finest), math.log(_TOP_NOISE)
+        ratios = torch.linspace(*ends, shape.levels, device=generator.device).exp()
         ratios = torch.cat([ratios.new_zeros(1), ratios])
         self.register_buffer("fisher", fisher)
         self.register_buffer("alpha", (1 + ratios**2).rsqrt())
@@ -45,30 +57,34 @@ class Kernel(nn.Module):
         self.network = Network(dim, charts, *shape[:3], generator)
         self.to(generator.device, torch.float32)
 
-    def forward_step(self, i: Tensor) -> tuple[Tensor, Tensor]:
-        """a and v of the exact noising step N(a y, v) from level i to level i + 1."""
-        a = self.alpha[i + 1] / self.alpha[i]
-        return a[:, None], (self.sigma[i + 1] ** 2 - (a * self.sigma[i]) ** 2)[:, None]
+    @cached_property
+    def _table(self) -> Tensor:
+        """The fields of `Level`, one row for each step."""
+        a = self.alpha[1:] / self.alpha[:-1]
+        root_v = (self.sigma[1:] ** 2 - (a * self.sigma[:-1]) ** 2).sqrt()
+        return torch.stack([a, root_v, self.alpha[1:], self.sigma[1:]])[..., None]
 
-    def reverse_step(self, y: Tensor, i: Tensor, chart: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The step down to level i has mean a y + √v shift and standard deviation √v exp(stretch).
+    def level(self, i: Tensor) -> Level:
+        """The constants of the steps `i`: one for each row, or one for all."""
+        return Level(i, *self._table[:, i])
 
-        `chart` is what `context` returned. The levels `i` are one for each row, or one for all.
-        """
+    def reverse_step(self, y: Tensor, level: Level, chart: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The step down has mean a y + √v shift, and standard deviation √v exp(stretch)."""
         fisher, *embeddings = chart
-        alpha, sigma = self.alpha[i + 1, None], self.sigma[i + 1, None]
         # The size that the score can have at this level, in units of one step's noise.
-        gain = alpha * (self.forward_step(i)[1] / (alpha**2 / fisher + sigma**2)).sqrt()
-        shift, stretch = self.network(y, i, embeddings)
-        stretch = 2 * (gain * stretch / 4).tanh() * self.shape.learn_variance
-        return 8 * (gain * shift / 8).tanh(), stretch
+        gain = level.alpha * level.root_v * (level.alpha**2 / fisher + level.sigma**2).rsqrt()
+        shift, stretch = self.network(y, level.i, embeddings)
+        shift, stretch = 8 * (gain / 8 * shift).tanh(), 2 * (gain / 4 * stretch).tanh()
+        return shift, stretch if self.shape.learn_variance else 0 * stretch
 
     def context(self, labels: Tensor) -> list[Tensor]:
         """What stays the same along the paths of these charts."""
+        labels = labels[:1] if len(self.fisher) == 1 else labels
         return [self.fisher[labels], *self.network.embed(labels)]
 
-    def _levels(self) -> tuple[Tensor, ...]:
-        return torch.arange(self.shape.levels, device=self.alpha.device).split(1)
+    def _levels(self) -> list[Level]:
+        steps = torch.arange(self.shape.levels, device=self.alpha.device)
+        return [self.level(i) for i in steps.split(1)]
 
     @torch.no_grad()
     def generate(self, labels: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -76,42 +92,44 @@ class Kernel(nn.Module):
         chart = self.context(labels)
         y = normal(generator, len(labels), self.fisher.shape[1], dtype=self.alpha.dtype)
         log_ratio = -log_normal(y.double())
-        for i in reversed(self._levels()):
-            (a, v), (shift, stretch) = self.forward_step(i), self.reverse_step(y, i, chart)
+        for level in reversed(self._levels()):
+            shift, stretch = self.reverse_step(y, level, chart)
             noise = normal(generator, *y.shape, dtype=y.dtype)
             step = shift + stretch.exp() * noise
-            back = v.sqrt() * y - a * step  # the noise with which the noising step returns to y
+            back = level.root_v * y - level.a * step  # the noise that would lead back to y
             log_ratio += (stretch + (noise.square() - back.square()) / 2).sum(1)
-            y = a * y + v.sqrt() * step
+            y = level.a * y + level.root_v * step
         return y.double(), log_ratio
 
     @torch.no_grad()
     def retrace(self, y: Tensor, labels: Tensor, generator: Generator) -> Tensor:
         """The same log ratio, for paths that are noised from the given points."""
         chart, log_ratio, y = self.context(labels), y.new_zeros(len(y)), y.to(self.alpha)
-        for i in self._levels():
-            (a, v), back = self.forward_step(i), normal(generator, *y.shape, dtype=y.dtype)
-            y, step = a * y + v.sqrt() * back, v.sqrt() * y - a * back
-            shift, stretch = self.reverse_step(y, i, chart)
+        for level in self._levels():
+            back = normal(generator, *y.shape, dtype=y.dtype)
+            y, step = level.a * y + level.root_v * back, level.root_v * y - level.a * back
+            shift, stretch = self.reverse_step(y, level, chart)
             noise = (step - shift) * (-stretch).exp()
             log_ratio += (stretch + (noise.square() - back.square()) / 2).sum(1)
         return log_ratio - log_normal(y.double())
 
     def loss(self, clean: Tensor, score: Tensor | None, labels: Tensor, rng: Generator) -> Tensor:
         """Least squares for the mean of a step, and Gaussian likelihood for its variance."""
-        i = integers(rng, self.shape.levels, len(clean))
+        level = self.level(integers(rng, self.shape.levels, len(clean)))
+        _, a, root_v, alpha, sigma = level
         noise = normal(rng, *clean.shape, dtype=clean.dtype)
-        alpha, sigma, (a, v) = self.alpha[i + 1, None], self.sigma[i + 1, None], self.forward_step(i)
         y, chart = alpha * clean + sigma * noise, self.context(labels)
-        shift, stretch = self.reverse_step(y, i, chart)
+        shift, stretch = self.reverse_step(y, level, chart)
 
+        # Two unbiased estimates of the score at y, and the blend of them with the least variance.
         denoising = blended = -noise / sigma
+        share = torch.ones_like(sigma)
         if score is not None:
-            blended = torch.lerp(score / alpha, denoising, sigma**2 / (alpha**2 / chart[0] + sigma**2))
+            share = sigma**2 / (alpha**2 / chart[0] + sigma**2)
+            blended = torch.lerp(score / alpha, denoising, share)
+        miss, denoising_miss = (root_v / a * (s + y) - shift for s in (blended, denoising))
+        # The covariance of the two gives the Hessian, and so the variance of the true step.
+        variance = (miss * denoising_miss).detach() + (1 - share * (root_v / sigma) ** 2) / a**2
         precision = (-2 * stretch).exp()
-        mean_error = (v.sqrt() * (blended + y) / a - shift).square() * precision.detach()
-        # Given the clean point, the step is Gaussian, so its second moment is known exactly.
-        miss = v.sqrt() * (denoising + y) / a - shift.detach()
-        second_moment = miss.square() + (self.sigma[i, None] / sigma) ** 2
-        per_coordinate = (mean_error + second_moment * precision) / 2 + stretch
-        return self.shape.levels * per_coordinate.sum(1).mean()
+        per_coordinate = (miss.square() * precision.detach() + variance * precision) / 2 + stretch
+        return per_coordinate.sum() * (self.shape.levels / len(clean))

@@ -42,8 +42,9 @@ class Network(nn.Module):
         self, dim: int, charts: int, levels: int, width: int, coordinate_width: int, rng: Generator
     ) -> None:
         super().__init__()
-        angles = torch.linspace(0, math.pi, levels)[:, None] * torch.arange(1, _LEVEL_FEATURES + 1)
-        self.register_buffer("level_features", angles.cos() / torch.arange(1, _LEVEL_FEATURES + 1))
+        frequencies = torch.arange(1, _LEVEL_FEATURES + 1, device=rng.device)
+        angles = torch.linspace(0, math.pi, levels, device=rng.device)[:, None] * frequencies
+        self.register_buffer("level_features", angles.cos() / frequencies)
         self.joint = Block(dim, width, 3, rng)
         self.chart_codes = nn.Parameter(0.5 * normal(rng, charts, 2 * width))
         self.single = Block(1, coordinate_width, 2, rng) if coordinate_width else None
@@ -52,8 +53,6 @@ class Network(nn.Module):
 
     def embed(self, labels: Tensor) -> list[Tensor]:
         """What the blocks need to know of each row's chart."""
-        if len(self.chart_codes) == 1:
-            labels = labels[:1]
         offsets = embedding(labels, self.chart_offsets)[:, None] + self.coordinate_codes
         return [*embedding(labels, self.chart_codes).chunk(2, 1), offsets]
 

@@ -68,14 +68,13 @@ def _bridge(log_weights: Tensor, old: int) -> tuple[Tensor, float]:
     This is bridge sampling. No weight exceeds 1/old, so a poor sampler cannot wipe out the
     particles, while a good one corrects them.
     """
-    finite = log_weights[log_weights.isfinite()]
-    low, high = float(finite.min()) - 20, float(finite.max()) + 20
-    for _ in range(200):
+    # The level lies near the weight of rank `old`, unless the two samples do not overlap at all.
+    pivot = float(log_weights.topk(min(old, int(log_weights.isfinite().sum()))).values[-1])
+    low, high = pivot - 30, pivot + 30
+    for _ in range(20):
         level = (low + high) / 2
         shares = (log_weights - level).sigmoid()
         low, high = (level, high) if float(shares.sum()) > old else (low, level)
-        if high - low < 1e-4:
-            break
     return shares / shares.sum(), level + math.log(old / (len(log_weights) - old))
 
 
@@ -108,6 +107,6 @@ def survey(
     else:
         weights, log_z = _bridge(log_weights, len(pool.x))
     masses = labels.bincount(weights, minlength=len(charts)).clamp_min(1e-6)
-    kept = weights > 0
+    kept = weights > 1e-12
     excess = (log_weights + (chances / masses).log()[labels] - log_z)[kept]
     return Survey(points.take(kept), weights[kept], masses, log_z, hits_walls, float(weights[kept] @ excess))

@@ -58,7 +58,7 @@ class Mover:
         for _ in range(moves):
             # A spread of step sizes serves wide and narrow regions alike.
             size = self.step_size * (0.5 * normal(self.generator, count, 1)).exp()
-            noise = normal(self.generator, count, dim)
+            noise = normal(self.generator, count, dim, dtype=torch.float32).double()  # far faster
             log_here, drift = in_chart(points, size)
             shift = multiply(roots, labels, size * (drift + noise))
             proposed = self.density.evaluate(points.x + shift)

@@ -1,4 +1,4 @@
-"""Training the kernel, in rounds of doubling length, until it stops improving."""
+"""Training the kernel, in ever longer rounds, until it stops improving."""
 
 import copy
 import math
@@ -17,9 +17,10 @@ from rbds.refined.replay import survey
 from rbds.refined.tempering import Mover
 
 _FIRST_ROUND = 400
-_MOST_STEPS = 6000
+_GROWTH = 2.5
+_MOST_STEPS = 4000
 _BATCH = 256
-_RATE = 0.4  # divided by the width
+_RATE = 0.04  # divided by the root of the width
 _GOOD_ENOUGH = 0.005  # nats of misfit, which is an ESS of 0.99
 
 
@@ -90,21 +91,21 @@ def train(explored: Explored, mover: Mover, effort: float, recipe: Recipe) -> Tr
     steps, length = 0, _FIRST_ROUND
     while recipe.train and best.misfit > _GOOD_ENOUGH / effort and steps + length <= effort * _MOST_STEPS:
         for step in range(length):
-            if step and step % 100 == 0 and best.misfit > 0.1:  # keeps the network from memorising them
+            if step and step % 128 == 0 and best.misfit > 0.1:  # keeps the network from memorising them
                 pool = mover.move(pool, charts, 1)
                 y, score, labels = _in_charts(charts, pool, generator)
             rows = integers(generator, len(y), _BATCH)
             scores = score[rows] if smooth and recipe.target_scores else None
             with torch.enable_grad():
                 loss = kernel.loss(y[rows], scores, labels[rows], generator)
-            optimiser.step(loss, _RATE / kernel.shape.width * min((step + 1) / 20, 1 - step / length))
-        steps, length = steps + length, 2 * length
+            optimiser.step(loss, _RATE / kernel.shape.width**0.5 * min((step + 1) / 20, 1 - step / length))
+        steps, length = steps + length, round(_GROWTH * length)
         found = survey(mover.density, charts, kernel, pool, POOL, generator)
         gain, before = best.misfit - found.misfit, best.misfit
         if gain > 0:
             best, best_state = found, copy.deepcopy(kernel.state_dict())
-        # The next round would cost twice as much as this one, and gain less.
-        if min(gain, best.misfit) < max(0.04, 0.1 * before) / effort:
+        # The next round would cost more than all before it, and gain less.
+        if gain < max(0.07, 0.1 * before) / effort or best.misfit < 0.05 / effort:
             break
         pool = refresh(mover, charts, found)
         y, score, labels = _in_charts(charts, pool, generator)

@@ -22,6 +22,7 @@ _BUILDERS: dict[str, Callable[[], Target]] = {
     "gmm40": harder.gmm40,
     "funnel": harder.funnel,
     "many_well": harder.many_well,
+    "eight_schools": harder.eight_schools,
     "unequal_modes": harder.unequal_modes,
     "student": harder.student,
     "ridge": harder.ridge,

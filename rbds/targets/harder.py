@@ -1,4 +1,4 @@
-"""Targets that are not in the paper: three standard benchmarks, and some of our own."""
+"""Targets that are not in the paper: four standard benchmarks, and some of our own."""
 
 import math
 
@@ -121,6 +121,38 @@ def skewed(dim: int = 10) -> Target:
 
     log_z = dim * math.lgamma(3) + float(mixing.slogdet().logabsdet)
     return Target("skewed", dim, log_prob, log_z=log_z, exact=exact)
+
+
+def eight_schools() -> Target:
+    """Rubin's coaching study, non-centred: eight standard effects, then μ, then log τ."""
+    effects, errors = doubles([28, 8, -3, 7, -1, 1, 18, 12]), doubles([15, 10, 16, 11, 9, 11, 10, 18])
+
+    def log_prior_of_scale(log_tau: Tensor) -> Tensor:  # τ is half-Cauchy with scale 5
+        return -(math.pi * (log_tau - math.log(5)).cosh()).log()
+
+    def log_prob(x: Tensor) -> Tensor:
+        z, mu, log_tau = x[:, :8], x[:, 8:9], x[:, 9:]
+        misses = (effects.to(x) - mu - log_tau.exp() * z) / errors.to(x)
+        prior = log_normal(z) + log_normal(mu, 25.0) + log_prior_of_scale(log_tau[:, 0])
+        return prior + log_normal(misses) - float(errors.log().sum())
+
+    # Given τ the model is Gaussian, which leaves one integral for quadrature.
+    nodes = torch.linspace(-16, 8, 24_001, dtype=torch.float64)
+    variances = errors**2 + (2 * nodes[:, None]).exp()
+    precision = 1 / 25 + (1 / variances).sum(1)
+    centre = (effects / variances).sum(1) / precision
+    log_marginal = log_normal(effects / variances.sqrt()) - variances.log().sum(1) / 2
+    log_marginal += (precision * centre**2 - (25 * precision).log()) / 2 + log_prior_of_scale(nodes)
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        j = categorical(generator, log_marginal.softmax(0), count)[:, None]
+        mu = centre[j] + precision[j].rsqrt() * normal(generator, count, 1)
+        total = variances[j[:, 0]]
+        z = nodes[j].exp() * (effects - mu) / total + errors / total.sqrt() * normal(generator, count, 8)
+        return torch.cat([z, mu, nodes[j]], 1)
+
+    log_z = float(log_marginal.logsumexp(0) + (nodes[1] - nodes[0]).log())
+    return Target("eight_schools", 10, log_prob, log_z=log_z, exact=exact)
 
 
 def far_mode() -> Target:

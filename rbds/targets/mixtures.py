@@ -21,7 +21,7 @@ def gaussian_mixture(
 
     def noised(alpha: float, sigma: float) -> tuple[Tensor, Tensor, Tensor]:
         """Noise turns N(μ, Σ) into N(αμ, α²Σ + σ²I): its whitener, shift and log height."""
-        roots = torch.linalg.cholesky(alpha**2 * covs + sigma**2 * torch.eye(dim))
+        roots = torch.linalg.cholesky(alpha**2 * covs + sigma**2 * torch.eye(dim).to(covs))
         whiteners = roots.inverse()
         heights = masses.log() - roots.logdet() - dim * LOG_2PI / 2
         return whiteners.flatten(0, 1), (whiteners @ (alpha * means)[..., None]), heights[:, None]

@@ -1,0 +1,1 @@
+"""`rbds bench`: the refined sampler beside its peers, and the speed of both samplers."""

@@ -1,0 +1,100 @@
+"""The `rbds` command. Heavy imports wait until a command needs them."""
+
+import argparse
+import ast
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import rbds
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="rbds", description="The Reverse-BSDE Diffusion Sampler.")
+    parser.add_argument("--version", action="version", version=f"rbds {rbds.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    shared = argparse.ArgumentParser(add_help=False)
+    folder_help = "the book's folder; an empty one gets the sources (default: here)"
+    shared.add_argument("folder", nargs="?", type=Path, default=Path(), help=folder_help)
+    work = argparse.ArgumentParser(add_help=False)
+    profile_help = "quick: token runs in a scratch folder, to try the pipeline"
+    work.add_argument("--profile", choices=("full", "quick"), default="full", help=profile_help)
+    work.add_argument("--jobs", type=int, metavar="N", help="processes (default: one for each core)")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+
+    book = commands.add_parser("book", parents=[shared, work], help="run the notebooks, build the site")
+    book.add_argument("--only", **many, metavar="CHAPTER", help="execute only these chapters")
+    book.add_argument("--set", **many, type=_assignment, metavar="NAME=VALUE", help="notebook parameters")
+    book.set_defaults(command=_book)
+
+    again = commands.add_parser("reproduce", parents=[shared, work], help="train afresh, then build")
+    again.add_argument("--only", **many, metavar="NAME", help="only these groups of runs, or targets")
+    again.add_argument("--seeds", **many, type=int, metavar="SEED", help="only runs with these seeds")
+    again.add_argument("--keep", action="store_true", help="train only what has no sound record")
+    again.add_argument("--no-book", action="store_true", help="stop after training")
+    again.add_argument("--scheduler", metavar="ADDRESS", help="send the runs to a Dask cluster")
+    again.set_defaults(command=_reproduce)
+
+    bench = commands.add_parser("bench", parents=[shared], help="time rbds.fit beside its peers")
+    bench.add_argument("--cap", type=float, default=120, metavar="SECONDS", help="limit for each run")
+    bench.set_defaults(command=_bench)
+    return parser
+
+
+def _book(args: argparse.Namespace) -> None:
+    from rbds.report import build, layout
+
+    build.require_tools()
+    build.build(layout.open_book(args.folder), args.profile, args.only, dict(args.set), args.jobs)
+
+
+def _reproduce(args: argparse.Namespace) -> None:
+    from rbds.experiments import catalogue, runner
+    from rbds.experiments.store import Store
+    from rbds.report import build, layout
+
+    runs = catalogue.select([part for name in args.only for part in name.split(",")], args.seeds)
+    if not args.no_book:
+        build.require_tools()  # before an hour of training, not after it
+    if args.profile == "quick":
+        runs = list({run.key: run for run in map(catalogue.quick, runs)}.values())
+    root = layout.open_book(args.folder)
+    store = Store(layout.results_folder(root, args.profile))
+    runner.reproduce(runs, store, args.jobs, args.scheduler, args.keep)
+    if not args.no_book:
+        build.build(root, args.profile, jobs=args.jobs)
+
+
+def _bench(args: argparse.Namespace) -> None:
+    from rbds.bench.session import run_benchmark
+    from rbds.extras import require
+    from rbds.report import layout
+
+    require("bench", "nautilus", "pocomc", "pyro")
+    run_benchmark(layout.open_book(args.folder) / layout.BENCHMARK, args.cap)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        args.command(args)
+    except (ValueError, ImportError, OSError, RuntimeError) as error:
+        print(f"rbds: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("rbds: interrupted; the same command resumes the work", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,131 @@
+"""The book's style, and the plots that several chapters share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import seaborn as sns
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from rbds.diagnostics import cells
+from rbds.experiments.run import Record
+from rbds.targets import Target
+from rbds.targets.base import Box
+
+_PALETTE = sns.color_palette("colorblind")
+PAPER, MALA, REFINED, WRONG, OTHER, SMC = _PALETTE[:6]
+EXACT = (0.25, 0.25, 0.25)
+WIDTH = 8.0
+TITLES = {
+    "mixture": "Mixture",
+    "spaced_mixture": "Spaced mixture",
+    "quartic": "Quartic",
+    "correlated_gaussian": "Correlated Gaussian",
+    "banana": "Banana",
+    "rings": "Rings",
+    "gmm40": "GMM-40",
+    "funnel": "Funnel-10",
+    "many_well": "Many-Well-32",
+    "eight_schools": "Eight schools",
+    "unequal_modes": "Unequal modes",
+    "student": "Student t",
+    "ridge": "Thin ridge",
+}
+
+
+def use_style() -> None:
+    """One look for every figure."""
+    options = {
+        "figure.dpi": 100,
+        "figure.constrained_layout.use": True,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "legend.frameon": False,
+    }
+    sns.set_theme("paper", "ticks", "colorblind", font_scale=1.1, rc=options)
+
+
+def panels(columns: int = 1, rows: int = 1, height: float = 3.0, **options: Any) -> Any:
+    """The axes of a new figure as wide as the page: one, a row, or a grid."""
+    width = WIDTH if columns > 1 else 0.75 * WIDTH
+    return plt.subplots(rows, columns, figsize=(width, height * rows), **options)[1]
+
+
+def label(ax: Axes, x: str, y: str, title: str = "", **options: Any) -> None:
+    """Label the axes, and add a legend if anything asks for one."""
+    ax.set(xlabel=x, ylabel=y, title=title, **options)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+
+
+def plane(
+    ax: Axes,
+    target: Target,
+    points: Any = None,
+    colour: Any = PAPER,
+    title: str = "",
+    box: Box | None = None,
+) -> None:
+    """The target's contours, with up to 3,000 points on them."""
+    box = box or target.box
+    assert box is not None
+    (first, second), mass = cells(target, box, 200)
+    if points is not None:
+        x = np.asarray(points)[:3000]
+        ax.scatter(x[:, 0], x[:, 1], s=2.5, color=colour, alpha=0.4, linewidths=0)
+    # The contours enclose 99%, 80% and 40% of the mass.
+    ordered = mass.flatten().sort().values
+    levels = ordered[torch.searchsorted(ordered.cumsum(0), mass.sum() * torch.tensor([0.01, 0.2, 0.6]))]
+    ax.contour(first, second, mass.T, levels, colors=[EXACT], linewidths=0.5, alpha=0.8)
+    ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$", title=title, aspect="equal")
+
+
+def histogram(ax: Axes, sample: Any, bins: Any, colour: Any, name: str, filled: bool = True) -> None:
+    """A histogram scaled by the whole sample, so that mass outside the bins shows as missing."""
+    heights = np.histogram(np.asarray(sample), bins)[0] / len(sample) / np.diff(bins)
+    ax.stairs(heights, bins, fill=filled, color=colour, alpha=0.55 if filled else 1, label=name, lw=1.2)
+
+
+def run_figure(target: Target, record: Record) -> None:
+    """The paper's figure for one run: samples, both marginals, and the loss."""
+    if "diverged_at" in record:
+        raise ValueError(f"this run diverged at step {record['diverged_at']}: try other settings")
+    assert target.box is not None and target.extent is not None and target.log_z is not None
+    axes = plt.subplot_mosaic("AB;AC;AD", figsize=(WIDTH, 4.6), width_ratios=[1.25, 1])[1]
+    x = np.array(record["points"])
+    plane(axes["A"], target, x)
+    grid, mass = cells(target, target.extent, 500)
+    for j, ax in enumerate((axes["B"], axes["C"])):
+        histogram(ax, x[:, j], np.linspace(*target.box[j], 61), PAPER, "sampler")
+        density = mass.sum(1 - j) / mass.sum() / (grid[j][1] - grid[j][0])
+        ax.plot(grid[j], density, color=EXACT, label="truth")
+        ax.set(xlabel=f"$x_{j + 1}$", ylabel="density", xlim=target.box[j])
+    axes["B"].legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.95))
+    losses = record["losses"]
+    axes["D"].semilogy(20 * np.arange(1, len(losses) + 1), losses, color=PAPER)
+    label(axes["D"], "training step", "loss")
+
+
+def grouped_bars(ax: Axes, groups: Sequence[str], series: dict[str, tuple[Any, Any]]) -> None:
+    """Bars side by side, from {name: (heights, colour)}. A matrix of heights adds a dot a row."""
+    width = 0.8 / len(series)
+    for k, (name, (heights, colour)) in enumerate(series.items()):
+        where, rows = np.arange(len(groups)) + (k + 0.5) * width - 0.4, np.atleast_2d(heights)
+        ax.bar(where, np.median(rows, 0), width, color=colour, label=name)
+        if len(rows) > 1:
+            ax.plot(where, rows.T, ".", color="black", markersize=3)
+    ax.set_xticks(range(len(groups)), [group.replace(" ", "\n", 1) for group in groups])
+
+
+def ratio_map(ax: Axes, ratios: Any, rows: Sequence[str], columns: Sequence[str], title: str) -> None:
+    """A heat map of ratios: blue below one, red above, and a cross for a diverged run."""
+    ratios = np.asarray(ratios, dtype=float)
+    text = [[f"{r:.1f}" if r < 10 else f"{r:.0f}" if r < 1e3 else ">999" if r < np.inf else "×" for r in row] for row in ratios]
+    colours = {"cmap": "vlag", "norm": LogNorm(0.25, 4), "cbar": False}
+    names = {"xticklabels": columns, "yticklabels": rows}
+    sns.heatmap(np.nan_to_num(ratios, nan=4).clip(0.25, 4), annot=text, fmt="", ax=ax, **colours, **names)
+    ax.set_title(title)
+    plt.setp(ax.get_xticklabels(), rotation=35, ha="right")
