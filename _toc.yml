@@ -1,0 +1,39 @@
+format: jb-book
+root: book/chapters/index
+parts:
+  - caption: The method
+    chapters:
+      - file: book/chapters/reverse_diffusion
+      - file: book/chapters/fbsde
+      - file: book/chapters/algorithm
+      - file: book/chapters/errors
+  - caption: The experiments
+    chapters:
+      - file: book/chapters/targets
+      - file: book/chapters/mixture
+      - file: book/chapters/spaced_mixture
+      - file: book/chapters/quartic
+      - file: book/chapters/correlated_gaussian
+      - file: book/chapters/banana
+      - file: book/chapters/rings
+      - file: book/chapters/mala
+      - file: book/chapters/ablations
+      - file: book/chapters/other_approaches
+      - file: book/chapters/choices
+      - file: book/chapters/report
+  - caption: Beyond the paper
+    chapters:
+      - file: book/chapters/weights
+      - file: book/chapters/harder_targets
+      - file: book/chapters/own_density
+      - file: book/chapters/benchmark
+  - caption: Appendices
+    chapters:
+      - file: book/chapters/primer
+      - file: book/pages/reverse_sde
+      - file: book/pages/proofs
+      - file: book/pages/notation
+      - file: book/pages/api
+      - file: book/pages/running
+      - file: book/pages/contributing
+      - file: book/pages/bibliography

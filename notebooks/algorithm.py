@@ -210,7 +210,9 @@ batches = proposal.batches()
 
 def loss_and_gradient(total_loss):
     loss, _ = total_loss(model, *batches)
-    return torch.cat([loss[None], *(g.flatten() for g in torch.autograd.grad(loss, model.parameters()))])
+    return torch.cat(
+        [loss[None], *(g.flatten() for g in torch.autograd.grad(loss, model.parameters()))]
+    )
 
 
 fast = loss_and_gradient(fused.total_loss)
@@ -251,11 +253,20 @@ On the same mixture, we train each form for the full 2,000 steps and compare it 
 """
 
 # %% tags=["hide-input"]
-forms = {form: page.result(catalogue.paper("mixture", 0, parametrisation=form)) for form in ("gradient", "direct", "hybrid")}
+forms = {
+    form: page.result(catalogue.paper("mixture", 0, parametrisation=form))
+    for form in ("gradient", "direct", "hybrid")
+}
 ax = figures.panels()
 for (form, record), style in zip(forms.items(), ("-", "--", ":"), strict=True):
     errors = np.sqrt(record["control_error"])
-    ax.plot(np.linspace(0, 3.2, len(errors), endpoint=False), errors, style, color=figures.PAPER, label=form)
+    ax.plot(
+        np.linspace(0, 3.2, len(errors), endpoint=False),
+        errors,
+        style,
+        color=figures.PAPER,
+        label=form,
+    )
 figures.label(ax, "$t$", "root mean square error of $Z$", ylim=(0, None))
 
 # %% [markdown] tags=["caption"]
@@ -269,7 +280,10 @@ page.table(
     ("form of $Z$", r"$\varepsilon_Z$", "total variation", "$W_1$"),
     [(form, r["epsilon_z"], r["tv"], r["w1"]) for form, r in forms.items()],
 )
-page.claim(max(forms, key=lambda form: forms[form]["control_error"][-1]) == "direct", "the direct form is worst at the end")
+page.claim(
+    max(forms, key=lambda form: forms[form]["control_error"][-1]) == "direct",
+    "the direct form is worst at the end",
+)
 
 # %% [markdown]
 r"""
@@ -304,7 +318,9 @@ def scaled_loss(theta, dt, remove_curvature_term=False):
         return (-(1 + theta * (1 - t)) * x**2 - (1 - t))[:, 0] / 2
 
     H, dw = -(1 + theta * (1 - t)), dt**0.5 * noise
-    residual = u(t + dt, euler_step(x, H * x, 1.0, dt, dw)) - u(t, x) - bsde_increment(H * x, dt, dw)
+    residual = (
+        u(t + dt, euler_step(x, H * x, 1.0, dt, dw)) - u(t, x) - bsde_increment(H * x, dt, dw)
+    )
     if remove_curvature_term:
         residual -= (H * (dw**2 - dt))[:, 0] / 2
     return float(residual.square().mean()) / dt**2

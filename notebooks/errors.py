@@ -31,16 +31,15 @@ titles = [figures.TITLES[name] for name in names]
 exact = [page.result(catalogue.error_terms(name)) for name in names]
 trained = [verdicts.table_2_runs(name) for name in names]
 total = np.array([page.values(runs, "tv") for runs in trained]).T
-ax = figures.panels(2, height=3.2, width_ratios=[1, 0.001])
-ax[1].remove()
+ax = figures.panels(height=3.2, wide=True)
 series = {
     "only the Gaussian start": (page.values(exact, "initialisation"), figures.OTHER),
     "only the time steps": (page.values(exact, "discretisation"), figures.SMC),
     "both, and the learned $Z$": (total, figures.PAPER),
 }
-figures.grouped_bars(ax[0], titles, series)
-figures.label(ax[0], "", "total variation from the target", yscale="log", ylim=(1e-3, 4))
-ax[0].legend(ncols=3, loc="upper center")
+figures.grouped_bars(ax, titles, series)
+figures.label(ax, "", "total variation from the target", yscale="log", ylim=(1e-3, 4))
+ax.legend(ncols=3, loc="upper center")
 
 # %% [markdown] tags=["caption"]
 r"""
@@ -99,7 +98,9 @@ cov = identity
 for i in range(grid.steps):
     step = euler_step(identity, solution.z(i, identity), 1.0, grid.dt, 0 * identity)  # a matrix
     cov = step.T @ cov @ step + grid.dt * identity
-closed_form = torch.distributions.MultivariateNormal(0 * identity[0], cov).log_prob(mesh.points).exp()
+closed_form = (
+    torch.distributions.MultivariateNormal(0 * identity[0], cov).log_prob(mesh.points).exp()
+)
 
 law = mesh.euler(mesh.gaussian, mesh.exact_control(grid), grid)
 gap = (law.flatten() - closed_form * mesh.spacing**2).abs().sum() / 2
@@ -173,12 +174,36 @@ page.source(Solution.control_error)
 rows, shares = [], []
 for title, record, runs in zip(titles, exact, trained, strict=True):
     s = record["run"]["settings"]
-    start = math.exp(-s["beta"] ** 2 * s["horizon"] / 2) * math.sqrt(record["kl"])
+    start = math.exp(-(s["beta"] ** 2) * s["horizon"] / 2) * math.sqrt(record["kl"])
     epsilon, tv = page.values(runs, "epsilon_z"), page.values(runs, "tv")
     bound = start + record["discretisation"] + float(np.median(epsilon))
-    page.claim(tv.max() < bound and np.median(tv) > record["both"], "the error lies between the exact Z's and the bound")
-    rows.append((title, start, record["discretisation"], page.spread(epsilon), bound, page.spread(tv), record["both"]))
-page.table(("", "start term", r"$\varepsilon_{\rm disc}$", r"$\varepsilon_Z$", "their sum", "true TV", "TV with the exact $Z$"), rows)
+    page.claim(
+        tv.max() < bound and np.median(tv) > record["both"],
+        "the error lies between the exact Z's and the bound",
+    )
+    rows.append(
+        (
+            title,
+            start,
+            record["discretisation"],
+            page.spread(epsilon),
+            bound,
+            page.spread(tv),
+            record["both"],
+        )
+    )
+page.table(
+    (
+        "",
+        "start term",
+        r"$\varepsilon_{\rm disc}$",
+        r"$\varepsilon_Z$",
+        "their sum",
+        "true TV",
+        "TV with the exact $Z$",
+    ),
+    rows,
+)
 
 # %% [markdown]
 r"""
@@ -211,7 +236,9 @@ mesh, grid = Mesh(targets.get("mixture"), 0.15), Grid.uniform(3.2, 112)
 control, start = mesh.exact_control(grid), mesh.noised(grid.clock[0])
 laws = [mesh.euler(start, lambda i, x, b=bias: control(i, x) + b, grid) for bias in (0.0, 0.2)]
 moved = (laws[0] - laws[1]).abs().sum() / 2
-errors = Solution(targets.get("mixture"), grid).control_error(lambda i, x: control(i, x) + 0.2, 200, seeded(0))
+errors = Solution(targets.get("mixture"), grid).control_error(
+    lambda i, x: control(i, x) + 0.2, 200, seeded(0)
+)
 epsilon = (grid.dt * errors.sum()).sqrt()
 assert 0.05 < moved < epsilon / 2
 print(f"the law moves by {moved:.2f}; the bound is {epsilon / 2:.2f}")
@@ -239,7 +266,9 @@ No: it also lengthens the steps. The two errors balance at a moderate $T$.
 # %%
 for horizon in (3.2, 6.4, 25.6):
     grid = Grid.uniform(horizon, 112)
-    print(f"T = {horizon:4}: TV {mesh.distance(mesh.euler(mesh.gaussian, mesh.exact_control(grid), grid)):.3f}")
+    print(
+        f"T = {horizon:4}: TV {mesh.distance(mesh.euler(mesh.gaussian, mesh.exact_control(grid), grid)):.3f}"
+    )
 
 # %% [markdown]
 r"""

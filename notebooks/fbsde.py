@@ -20,7 +20,6 @@ from rbds.calculus import hessian, value_and_gradient
 from rbds.checks import seeded
 from rbds.diffusion import Grid, bsde_increment, log_normal, simulate
 from rbds.exact import Solution
-from rbds.randomness import normal
 from rbds.report import figures, page
 
 page.setup()
@@ -73,6 +72,7 @@ dY = \underbrace{\partial_t u\,dt}_{\text{time}}
 $$
 """
 
+
 # %%
 def ito_terms(i):
     x = X[i, :100].clone().requires_grad_()
@@ -90,9 +90,15 @@ def rms(values):
 
 terms = sum(ito_terms(i) for i in range(grid.steps))
 miss = Y[-1, :100] - Y[0, :100] - terms.sum(0)
-without = {name: rms(miss + term) for name, term in zip(("time", "drift", "curvature", "noise"), terms, strict=True)}
+without = {
+    name: rms(miss + term)
+    for name, term in zip(("time", "drift", "curvature", "noise"), terms, strict=True)
+}
 assert all(error > 3 * rms(miss) for error in without.values())
-page.table(("terms used", "error in $Y_T - Y_0$"), [("all four", rms(miss)), *((f"without {k}", v) for k, v in without.items())])
+page.table(
+    ("terms used", "error in $Y_T - Y_0$"),
+    [("all four", rms(miss)), *((f"without {k}", v) for k, v in without.items())],
+)
 
 # %% [markdown]
 r"""
@@ -173,6 +179,7 @@ $M_t = Y_t - \frac12\int_0^t\|Z\|^2$ has mean zero, whatever we know so far. We 
 and on those that are far from the origin at half-time.
 """
 
+
 # %%
 def z_score(values):
     return float(values.mean() / values.std() * len(values) ** 0.5)
@@ -182,7 +189,9 @@ change_of_y = Y[-1] - Y[400]
 change_of_m = change_of_y - Z[400:].square().sum((0, 2)) * dt / 2
 far = X[400].norm(dim=1) > 2
 assert abs(z_score(change_of_m)) < 4 and abs(z_score(change_of_m[far])) < 4 < z_score(change_of_y)
-print(f"z-scores: M {z_score(change_of_m):.1f}, M if far {z_score(change_of_m[far]):.1f}, Y {z_score(change_of_y):.0f}")
+print(
+    f"z-scores: M {z_score(change_of_m):.1f}, M if far {z_score(change_of_m[far]):.1f}, Y {z_score(change_of_y):.0f}"
+)
 
 # %% [markdown]
 r"""
@@ -193,7 +202,9 @@ $\pi$, and it arrives at $\log\pi(X_T)$. Paired with another path's end, it does
 # %%
 arrival, goal = Y[0] + bsde_increment(Z, dt, dW).sum(0), target.log_prob(X[-1])
 assert rms(arrival - goal) < 0.25 < 1 < rms(arrival - goal.roll(1))
-print(f"misses its own end by {rms(arrival - goal):.2f}, another's by {rms(arrival - goal.roll(1)):.2f}")
+print(
+    f"misses its own end by {rms(arrival - goal):.2f}, another's by {rms(arrival - goal.roll(1)):.2f}"
+)
 
 # %% [markdown]
 r"""
@@ -252,6 +263,7 @@ $\int\|\eta\|^2dt$ integrable under the measure $\mathbb Q$ below.
 All six targets are bounded, which gives the first assumption. All but the rings, which have a
 kink at the origin, are smooth enough for the second. The third needs a bounded Hessian of $\log\pi$.
 """
+
 
 # %% tags=["hide-input"]
 def largest_curvature(target, radius):
@@ -330,7 +342,9 @@ is $1/\pi(X_T)$, whose mean is $\int 1/c\,dx = \infty$. The rarest paths dominat
 
 # %%
 inverse = (-target.log_prob(target.sample(100_000, seed=0))).softmax(0)
-print(f"the 10 largest of 100,000 values of 1/π make up {inverse.topk(10).values.sum():.0%} of the sum")
+print(
+    f"the 10 largest of 100,000 values of 1/π make up {inverse.topk(10).values.sum():.0%} of the sum"
+)
 
 # %% [markdown]
 r"""
@@ -360,7 +374,9 @@ corrected = residual.clone()
 for i in range(200):
     state = x[i].clone().requires_grad_()
     H = hessian(value_and_gradient(lambda x, i=i: medium.u(i, x), state)[1], state).detach()
-    corrected -= (torch.einsum("ni,nij,nj->n", dw[i], H, dw[i]) - step * torch.einsum("nii->n", H)) / 2
+    corrected -= (
+        torch.einsum("ni,nij,nj->n", dw[i], H, dw[i]) - step * torch.einsum("nii->n", H)
+    ) / 2
 assert rms(corrected) < rms(residual) / 2
 print(f"{rms(residual):.2f} before, {rms(corrected):.2f} after")
 

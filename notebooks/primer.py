@@ -54,6 +54,7 @@ With $f=0$, $Y$ has no drift, so it is the best forecast of the goal: $Y_t = \ma
 For $\xi = W_1^2$ that is $W_t^2 + 1 - t$, and Itô's formula gives $Z_t = 2W_t$.
 """
 
+
 # %%
 def miss(start, Z, goal, driver=lambda Z: 0):
     arrival = start + (-driver(Z) * dt + Z * dW).sum(0)

@@ -73,6 +73,7 @@ To check this, start 20,000 paths at the point 3 and simulate with a $\beta$ tha
 Like every check in this book, it is run twice: as derived, and with a mistake that it must catch.
 """
 
+
 # %%
 def beta(t):
     return 1 + t / 2
@@ -103,6 +104,7 @@ stay Gaussian, so the mixtures and the correlated Gaussian have a closed form. F
 banana and the rings, it reduces to quadrature in one variable. Here all six meet a brute-force
 sum over the plane.
 """
+
 
 # %%
 def gap_to_brute_force(target, clock):
@@ -215,11 +217,15 @@ Autograd gives a second opinion, on the mixture. This is the left side of {eq}`e
 # %% tags=["remove-input"]
 page.source(pde_residual)
 
+
 # %%
 def u(t, x, horizon=3.0):
     s = horizon - t
     clock = (s + s**2 / 2 + s**3 / 12) / 2  # ½∫β², for β(t) = 1 + t/2
-    rows = [mixture.log_noised(row[None], a, (1 - a**2).sqrt()) for row, a in zip(x, (-clock).exp(), strict=True)]
+    rows = [
+        mixture.log_noised(row[None], a, (1 - a**2).sqrt())
+        for row, a in zip(x, (-clock).exp(), strict=True)
+    ]
     return torch.cat(rows) - 2 * clock
 
 

@@ -44,7 +44,9 @@ class Archive(NamedTuple):
         }
 
 
-def write(path: FilePath, kind: str, details: dict[str, Any], **sections: dict[str, Tensor]) -> None:
+def write(
+    path: FilePath, kind: str, details: dict[str, Any], **sections: dict[str, Tensor]
+) -> None:
     """Save the details and the named groups of tensors."""
     tensors = {
         f"{prefix}.{name}": tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
@@ -87,4 +89,6 @@ def check_same_density(density: Density, witness: dict[str, Tensor], path: FileP
     stored, now = witness["log_p"], density.evaluate(witness["x"], False, watch=False).log_p
     if not torch.allclose(now, stored, rtol=64 * density.function.resolution, atol=1e-4):
         worst = int((now - stored).abs().argmax())
-        raise ValueError(f"{refusal}: it gives {now[worst]:.10g} where that gave {stored[worst]:.10g}")
+        raise ValueError(
+            f"{refusal}: it gives {now[worst]:.10g} where that gave {stored[worst]:.10g}"
+        )

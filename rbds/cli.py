@@ -31,24 +31,38 @@ def _parser() -> argparse.ArgumentParser:
     work = argparse.ArgumentParser(add_help=False)
     profile_help = "quick: token runs in a scratch folder, to try the pipeline"
     work.add_argument("--profile", choices=("full", "quick"), default="full", help=profile_help)
-    work.add_argument("--jobs", type=int, metavar="N", help="processes (default: one for each core)")
+    work.add_argument(
+        "--jobs", type=int, metavar="N", help="processes (default: one for each core)"
+    )
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
-    book = commands.add_parser("book", parents=[shared, work], help="run the notebooks, build the site")
+    book = commands.add_parser(
+        "book", parents=[shared, work], help="run the notebooks, build the site"
+    )
     book.add_argument("--only", **many, metavar="CHAPTER", help="execute only these chapters")
-    book.add_argument("--set", **many, type=_assignment, metavar="NAME=VALUE", help="notebook parameters")
+    book.add_argument(
+        "--set", **many, type=_assignment, metavar="NAME=VALUE", help="notebook parameters"
+    )
     book.set_defaults(command=_book)
 
-    again = commands.add_parser("reproduce", parents=[shared, work], help="train afresh, then build")
-    again.add_argument("--only", **many, metavar="NAME", help="only these groups of runs, or targets")
-    again.add_argument("--seeds", **many, type=int, metavar="SEED", help="only runs with these seeds")
+    again = commands.add_parser(
+        "reproduce", parents=[shared, work], help="train afresh, then build"
+    )
+    again.add_argument(
+        "--only", **many, metavar="NAME", help="only these groups of runs, or targets"
+    )
+    again.add_argument(
+        "--seeds", **many, type=int, metavar="SEED", help="only runs with these seeds"
+    )
     again.add_argument("--keep", action="store_true", help="train only what has no sound record")
     again.add_argument("--no-book", action="store_true", help="stop after training")
     again.add_argument("--scheduler", metavar="ADDRESS", help="send the runs to a Dask cluster")
     again.set_defaults(command=_reproduce)
 
     bench = commands.add_parser("bench", parents=[shared], help="time rbds.fit beside its peers")
-    bench.add_argument("--cap", type=float, default=120, metavar="SECONDS", help="limit for each run")
+    bench.add_argument(
+        "--cap", type=float, default=120, metavar="SECONDS", help="limit for each run"
+    )
     bench.set_defaults(command=_bench)
     return parser
 

@@ -68,7 +68,9 @@ def reference(target: Target, cut_at_box: bool = False) -> Reference:
         np.interp(_LEVELS, np.r_[0, mass.sum(1 - j).cumsum(0)], np.linspace(*box[j], _NODES + 1))
         for j in range(2)
     ]
-    return _summarise(torch.cartesian_prod(*axes), mass.flatten(), torch.tensor(np.stack(marginals, 1)))
+    return _summarise(
+        torch.cartesian_prod(*axes), mass.flatten(), torch.tensor(np.stack(marginals, 1))
+    )
 
 
 def _quantiles(x: Tensor, weights: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Generator, Tensor
 
 from rbds.checks import positive_number, whole_number

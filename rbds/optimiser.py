@@ -24,7 +24,7 @@ class Optimiser:
         self.steps = self.weights.new_zeros((), dtype=torch.float32)
 
     def step(self, loss: Tensor, rate: float) -> bool:
-        """Descend `loss`. Returns False, and changes nothing, if it or its gradient is not finite."""
+        """Descend `loss`. If it or its gradient is not finite, do nothing and return False."""
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         gradient = torch.cat([part.flatten() for part in parts])
         norm = float(gradient.norm())

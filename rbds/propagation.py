@@ -25,7 +25,8 @@ class Mesh:
             raise ValueError(f"the target {target.name!r} needs an extent and log_z")
         self.spacing = spacing
         self.axes = [
-            spacing * (torch.arange(min(low, -6) // spacing, max(high, 6) // spacing + 1) + 0.5).double()
+            spacing
+            * (torch.arange(min(low, -6) // spacing, max(high, 6) // spacing + 1) + 0.5).double()
             for low, high in target.extent
         ]
         self.points = torch.cartesian_prod(*self.axes)
@@ -54,11 +55,16 @@ class Mesh:
         """The exact Z at cell centres, from the mean of the clean point given the noised one."""
 
         def control(i: int, x: Tensor) -> Tensor:
-            (alpha, sigma), (rows, columns) = signal_and_noise(grid.clock[i]), self._kernels(grid.clock[i])
+            (alpha, sigma), (rows, columns) = (
+                signal_and_noise(grid.clock[i]),
+                self._kernels(grid.clock[i]),
+            )
             half = rows @ self.target
             first = (rows * self.axes[0]) @ self.target @ columns.T
             second = half @ (columns * self.axes[1]).T
-            clean = torch.stack([first, second], 2) / (half @ columns.T).clamp_min(1e-200)[..., None]
+            clean = (
+                torch.stack([first, second], 2) / (half @ columns.T).clamp_min(1e-200)[..., None]
+            )
             row, column = self._position(x).round().long().T
             return grid.betas[i] * (alpha * clean[row, column] - x) / sigma**2
 
@@ -76,7 +82,9 @@ class Mesh:
         spline = torch.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2])
         shares = spline[:, None, 0] * spline[None, :, 1] * masses[inside]
         around = torch.arange(-1, 2)
-        index = nearest[:, 0] * width + nearest[:, 1] + (around[:, None] * width + around)[..., None]
+        index = (
+            nearest[:, 0] * width + nearest[:, 1] + (around[:, None] * width + around)[..., None]
+        )
         return index.flatten().bincount(shares.flatten(), height * width).view(height, width)
 
     def euler(self, start: Tensor, control: Control, grid: Grid) -> Tensor:
@@ -91,7 +99,9 @@ class Mesh:
             if not len(x):
                 break
             centres = euler_step(x, control(i, x), grid.betas[i], grid.dt, torch.zeros_like(x))
-            rows, columns = (_blur(axis, axis, variance - self.spacing**2 / 4) for axis in self.axes)
+            rows, columns = (
+                _blur(axis, axis, variance - self.spacing**2 / 4) for axis in self.axes
+            )
             law = rows @ self._deposit(centres, law.flatten()[occupied]) @ columns.T
         return law
 

@@ -68,4 +68,6 @@ class Summary(Mapping[str, dict[str, float]]):
             f"<tr><th><code>{escape(name)}</code></th><td>{'</td><td>'.join(rest)}</td></tr>"
             for name, *rest in rows
         )
-        return f'<table class="dataframe"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+        return (
+            f'<table class="dataframe"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+        )

@@ -43,7 +43,7 @@ def _noise(model: Model, x: Tensor, generator: Generator) -> Tensor:
 
 
 def terminal_loss(model: Model, generator: Generator) -> Tensor:
-    """The Deep BSDE loss: guess Y₀ and Z, run both equations forward, and compare Y_T with log π."""
+    """The Deep BSDE loss: guess Y₀ and Z, run both equations, and compare Y_T with log π."""
     x = normal(generator, model.settings.batch_size, model.dim, dtype=torch.float32)
     i = x.new_zeros(len(x), dtype=torch.long)
     y = model.value_net(model.features(i, x))[:, 0] + log_normal(x)

@@ -35,7 +35,13 @@ def importance_control(log_prob: LogProb, grid: Grid, candidates: int, rng: Gene
 
 
 def langevin_control(
-    log_prob: LogProb, grid: Grid, candidates: int, chains: int, moves: int, step: float, rng: Generator
+    log_prob: LogProb,
+    grid: Grid,
+    candidates: int,
+    chains: int,
+    moves: int,
+    step: float,
+    rng: Generator,
 ) -> Control:
     """Z, with E_q[y] from unadjusted Langevin chains that start at resampled candidates."""
 
@@ -44,7 +50,9 @@ def langevin_control(
         alpha, sigma = signal_and_noise(grid.clock[i])
         y, weights = _candidates(log_prob, x, alpha, sigma, candidates, rng)
         levels = uniform(rng, len(x), chains, dtype=x.dtype)
-        chosen = torch.searchsorted(weights.cumsum(0).T.contiguous(), levels).clamp_max(candidates - 1)
+        chosen = torch.searchsorted(weights.cumsum(0).T.contiguous(), levels).clamp_max(
+            candidates - 1
+        )
         y, total = y[chosen.T, torch.arange(len(x))], torch.zeros_like(x)
         h = 1 / (1 / step + 2 * alpha**2 / sigma**2)  # the Gaussian factor sharpens as σ falls
         for _ in range(moves):

@@ -38,7 +38,9 @@ def refined(target: Target, cap: float) -> Iterator[Progress]:
         while (short := goal - draws.ess * len(draws)) > 0:
             more = sampler.sample(min(int(1.02 * short / draws.ess) + 100, goal), seed=len(draws))
             particles = torch.cat([draws.particles, more.particles])
-            draws = rbds.Draws(particles, torch.cat([draws.log_weights, more.log_weights]), draws.names)
+            draws = rbds.Draws(
+                particles, torch.cat([draws.log_weights, more.log_weights]), draws.names
+            )
         yield _weighted(draws.particles, draws.log_weights, draws.log_z)
 
 
@@ -78,7 +80,8 @@ def nautilus(target: Target, cap: float) -> Iterator[Progress]:
         if goal == 1:
             setup = time.perf_counter() - start
         else:
-            yield _weighted(*sampler.posterior()[:2], sampler.log_z, setup)
+            x, log_weights, _ = sampler.posterior()
+            yield _weighted(x, log_weights, sampler.log_z, setup)
 
 
 def pocomc(target: Target, cap: float) -> Iterator[Progress]:
@@ -86,7 +89,7 @@ def pocomc(target: Target, cap: float) -> Iterator[Progress]:
     import pocomc
 
     prior, log_likelihood = _prior_and_likelihood(target)
-    start, cold = time.perf_counter(), []
+    start, cold = time.perf_counter(), list[float]()
 
     def timed(x: np.ndarray) -> np.ndarray:
         if not cold and sampler.particles.past["beta"][-1:] == [1.0]:
@@ -105,7 +108,7 @@ def nuts(target: Target, cap: float) -> Iterator[Progress]:
     from pyro.ops.stats import effective_sample_size
 
     torch.manual_seed(0)  # Pyro takes no generator, and this process is the benchmark's own
-    start, warm = time.perf_counter(), []
+    start, ticks = time.perf_counter(), list[float]()
     kernel = NUTS(potential_fn=lambda point: -target.log_prob(point["x"][None])[0])
     chain = MCMC(
         kernel,
@@ -113,13 +116,18 @@ def nuts(target: Target, cap: float) -> Iterator[Progress]:
         warmup_steps=500,
         initial_params={"x": 4 * torch.rand(target.dim, dtype=torch.float64) - 2},
         disable_progbar=True,
-        hook_fn=lambda _, __, stage, ___: stage == "Warmup" and warm.append(time.perf_counter()),
+        hook_fn=lambda *_: ticks.append(time.perf_counter()),
     )
     chain.run()
     x = chain.get_samples()["x"]
     effective = float(effective_sample_size(x[None]).min())
-    yield Progress(x, x.new_full((len(x),), 1 / len(x)), effective, None, warm[-1] - start)
+    yield Progress(x, x.new_full((len(x),), 1 / len(x)), effective, None, ticks[499] - start)
 
 
 CONTENDERS = {"rbds.fit": refined, "nautilus": nautilus, "pocoMC": pocomc, "NUTS": nuts}
-IMPORTS = {"rbds.fit": "rbds.refined.sampler", "nautilus": "nautilus", "pocoMC": "pocomc", "NUTS": "pyro"}
+IMPORTS = {
+    "rbds.fit": "rbds.refined.sampler",
+    "nautilus": "nautilus",
+    "pocoMC": "pocomc",
+    "NUTS": "pyro",
+}

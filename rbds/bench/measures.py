@@ -2,12 +2,12 @@
 
 import resource
 import sys
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
 from itertools import islice
 from statistics import median
+from time import perf_counter, thread_time
 
 import torch
 from torch import Generator, Tensor
@@ -41,9 +41,9 @@ def race(contender: str, name: str, cap: float) -> Iterator[Record]:
         return target.log_prob(x)
 
     yield {}  # the clock starts
-    start, aside, result = time.perf_counter(), 0.0, Record()
+    start, aside, result = perf_counter(), 0.0, Record()
     for stage in CONTENDERS[contender](replace(target, log_prob=counted), cap):
-        seconds = time.perf_counter() - start - aside
+        seconds = perf_counter() - start - aside
         for goal in GOALS:
             if not result.get(f"measured_{goal}"):
                 reached = stage.effective >= goal
@@ -53,10 +53,12 @@ def race(contender: str, name: str, cap: float) -> Iterator[Record]:
         if "w1" not in result:
             result["megabytes"], result["evaluations"] = peak_megabytes(), evaluations
             result["effective"] = stage.effective
-            result["log_z_error"] = None if stage.log_z is None else stage.log_z - (target.log_z or 0)
+            result["log_z_error"] = (
+                None if stage.log_z is None else stage.log_z - (target.log_z or 0)
+            )
             result["w1"] = scores(stage.x, reference(target), stage.weights).w1
         yield result
-        aside = time.perf_counter() - start - seconds
+        aside = perf_counter() - start - seconds
 
 
 def throughput(name: str, counts: tuple[int, ...]) -> Iterator[Record]:
@@ -64,9 +66,9 @@ def throughput(name: str, counts: tuple[int, ...]) -> Iterator[Record]:
     target = rbds.targets.get(name)
     sampler, rows = rbds.fit(target.log_prob, target.dim, progress=False), []
     for count in counts:
-        start = time.perf_counter()
+        start = perf_counter()
         ess = sampler.sample(count, seed=0).ess
-        seconds = time.perf_counter() - start
+        seconds = perf_counter() - start
         rows.append({"draws": count, "seconds": seconds, "ess": ess, "megabytes": peak_megabytes()})
         yield {"rows": rows}
 
@@ -102,7 +104,7 @@ def step_times(name: str, blocks: int = 5) -> Iterator[Record]:
     times: dict[str, list[float]] = {kind: [] for kind in loops}
     for _ in range(blocks):
         for kind, loop in loops.items():
-            start = time.thread_time()
+            start = thread_time()
             steps = len(list(islice(loop, s.replay_every)))
-            times[kind].append(1000 * (time.thread_time() - start) / steps)
+            times[kind].append(1000 * (thread_time() - start) / steps)
     yield {kind: median(values) for kind, values in times.items()}

@@ -33,7 +33,9 @@ def _report(pipe: Connection, measure: Callable[..., Iterator[Record]], argument
         pipe.send(plain(result))
 
 
-def isolated(measure: Callable[..., Iterator[Record]], *arguments: Any, cap: float = _PATIENCE) -> Record:
+def isolated(
+    measure: Callable[..., Iterator[Record]], *arguments: Any, cap: float = _PATIENCE
+) -> Record:
     """The last result that `measure` yields in a new process, within `cap` seconds of its first."""
     context = get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
@@ -67,7 +69,9 @@ def run_benchmark(path: Path, cap: float) -> None:
 
     races = {
         target: {
-            name: logged(f"{name} on {target}", isolated(measures.race, name, target, cap, cap=cap + _GRACE))
+            name: logged(
+                f"{name} on {target}", isolated(measures.race, name, target, cap, cap=cap + _GRACE)
+            )
             for name in CONTENDERS
         }
         for target in TARGETS

@@ -105,17 +105,23 @@ class Density:
         stretched, log_jacobian = self.warp.stretch(y)
         _, log_p, score = self._unwarped(stretched, gradient)
         if gradient:
-            score = torch.where(self.warp.heavy, score * self.warp.scale * y.cosh() + y.tanh(), score)
+            score = torch.where(
+                self.warp.heavy, score * self.warp.scale * y.cosh() + y.tanh(), score
+            )
         return Points(y, log_p + log_jacobian, score)
 
     def _unwarped(self, y: Tensor, gradient: bool) -> Points:
         # Closer to a bound than floats can resolve, the density goes on as a power law.
         resolved = y.clamp(*self.bounds.resolved(self.function.dtype)) if self.bounds.any else y
         beyond = self.bounds.any and not torch.equal(resolved, y)
-        parts = [self._call(rows, gradient or beyond) for rows in resolved.split(self.function.rows)]
+        parts = [
+            self._call(rows, gradient or beyond) for rows in resolved.split(self.function.rows)
+        ]
         log_p, score = map(torch.cat, zip(*parts, strict=True))
         if beyond:
-            tail = torch.where((y != resolved) & log_p.isfinite()[:, None], score * (y - resolved), 0)
+            tail = torch.where(
+                (y != resolved) & log_p.isfinite()[:, None], score * (y - resolved), 0
+            )
             log_p = log_p + tail.sum(1)
         return Points(y, log_p, score if gradient else torch.zeros_like(y))
 

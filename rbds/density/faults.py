@@ -97,7 +97,9 @@ def _refuse(density: Density, y: Tensor) -> NoReturn:
             f"log_prob is finite at x = {at}, but its gradient is NaN or infinite. The usual cause "
             "is torch.where, whose unused branch must be finite too: clamp that branch's input"
         )
-    raise ValueError(f"log_prob is {'NaN' if math.isnan(value) else '+inf'} at x = {at}. {use_bounds}")
+    raise ValueError(
+        f"log_prob is {'NaN' if math.isnan(value) else '+inf'} at x = {at}. {use_bounds}"
+    )
 
 
 def audit(density: Density, typical: Tensor) -> None:
@@ -154,7 +156,9 @@ def check_integrable(density: Density, points: Points) -> None:
     flattest = torch.linalg.svd(scores / (1 + scores.norm(dim=1, keepdim=True)), False).Vh
     lines = torch.cat([scale.diag(), flattest[-3:] * scale])
     rays = torch.cat([lines, -lines, offsets[:64]])
-    powers = torch.where(torch.arange(len(rays), device=rays.device) < 2 * len(lines), 1, density.dim)
+    powers = torch.where(
+        torch.arange(len(rays), device=rays.device) < 2 * len(lines), 1, density.dim
+    )
     near, far = (
         density.evaluate(centre + reach * rays, gradient=False, watch=False).log_p
         for reach in (1e4, 1e6)

@@ -14,7 +14,7 @@ NOT_TORCH = (
     "replace NumPy, SciPy, math, float() and .item() by their torch counterparts"
 )
 # What torch.distributions and torch.linalg raise when a parameter leaves its domain.
-DOMAIN_ERRORS = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+DOMAIN_ERRORS = (ValueError, torch.linalg.LinAlgError)
 
 
 class Function:

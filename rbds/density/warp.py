@@ -26,7 +26,9 @@ class Warp(NamedTuple):
         """y, and log |dy/dz|."""
         inner = torch.where(self.heavy, z, 0)
         log_slopes = torch.where(self.heavy, self.scale.log() + inner.cosh().log(), 0)
-        return torch.where(self.heavy, self.centre + self.scale * inner.sinh(), z), log_slopes.sum(1)
+        return torch.where(self.heavy, self.centre + self.scale * inner.sinh(), z), log_slopes.sum(
+            1
+        )
 
     def squeeze(self, y: Tensor) -> Tensor:
         """z, the inverse."""

@@ -1,6 +1,6 @@
 """The other approaches that the paper discusses, on the paper's targets, T and β."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -28,7 +28,9 @@ def _draw(control: Control, grid: Grid, dim: int, generator: Generator) -> Tenso
 def _scored(x: Tensor, target: Target, seed: int) -> Record:
     if not bool(x.isfinite().all()):
         return {"diverged_at": 0}
-    return scores(x, reference(target))._asdict() | ({"points": rounded(x[:2000])} if seed == 0 else {})
+    return scores(x, reference(target))._asdict() | (
+        {"points": rounded(x[:2000])} if seed == 0 else {}
+    )
 
 
 def run_rdmc(target: Target, settings: Options, seed: int, progress: bool) -> Record:
@@ -39,16 +41,20 @@ def run_rdmc(target: Target, settings: Options, seed: int, progress: bool) -> Re
         inner = s["candidates"], s["chains"], s["moves"], s["step"]
         control = score_estimates.langevin_control(target.log_prob, grid, *inner, generator)
     else:
-        control = score_estimates.importance_control(target.log_prob, grid, s["candidates"], generator)
+        control = score_estimates.importance_control(
+            target.log_prob, grid, s["candidates"], generator
+        )
     return _scored(_draw(control, grid, target.dim, generator), target, seed)
 
 
-def training(kind: str, target: Target, settings: Options, rng: Generator) -> tuple[Model, Iterator[float]]:
+def training(
+    kind: str, target: Target, settings: Options, rng: Generator
+) -> tuple[Model, Iterator[float]]:
     """An untrained model for "pinn", "deep_bsde" or "follmer", and the steps that train it."""
     s = Settings(**settings)
     model = Model(target.log_prob, target.dim, s, s.grid(), rng)
     assert target.box is not None
-    losses = {
+    losses: dict[str, Callable[[], Tensor]] = {
         "pinn": partial(learned.pinn_loss, model, Proposal(model, target.box, rng)),
         "deep_bsde": partial(learned.terminal_loss, model, rng),
         "follmer": lambda: learned.follmer_paths(model, s.batch_size, rng)[1].mean(),

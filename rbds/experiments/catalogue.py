@@ -45,7 +45,12 @@ READINGS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
 
 # For each baseline: its method, its settings, and the setting that equalises time on each target.
 CONTESTED = ("spaced_mixture", "banana")
-_WHOLE_PATHS = {"parametrisation": "direct", "time_steps": 28, "batch_size": 128, "zero_last_layer": True}
+_WHOLE_PATHS = {
+    "parametrisation": "direct",
+    "time_steps": 28,
+    "batch_size": 128,
+    "zero_last_layer": True,
+}
 APPROACHES: dict[str, tuple[str, dict[str, Any], str, tuple[int, int]]] = {
     "RDMC, importance": ("rdmc", {}, "candidates", (300, 1000)),
     "RDMC, Langevin": ("rdmc", {"candidates": 64, "chains": 4, "step": 0.05}, "moves", (10, 22)),
@@ -173,7 +178,9 @@ def _readings() -> Iterable[Run]:
 GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
     "table2": lambda: (paper(t, seed) for seed in FIVE_SEEDS for t in PAPER_NAMES),
     "table3": lambda: (mala(t, seed) for seed in FIVE_SEEDS for t in PAPER_NAMES),
-    "table4": lambda: (ablation(t, v, s) for s in THREE_SEEDS for t in PAPER_NAMES for v in ABLATIONS),
+    "table4": lambda: (
+        ablation(t, v, s) for s in THREE_SEEDS for t in PAPER_NAMES for v in ABLATIONS
+    ),
     "floor": lambda: map(floor, PAPER_NAMES),
     "mala_starts": lambda: (
         *(mala(t, seed, "box") for seed in FIVE_SEEDS for t in PAPER_NAMES),
@@ -219,5 +226,9 @@ _QUICK_LIMITS = {
 
 def quick(run: Run) -> Run:
     """A token version of a run: it exercises the same code, and its results mean nothing."""
-    limited = {name: min(run.settings[name], most) for name, most in _QUICK_LIMITS.items() if name in run.settings}
+    limited = {
+        name: min(run.settings[name], most)
+        for name, most in _QUICK_LIMITS.items()
+        if name in run.settings
+    }
     return run._replace(settings={**run.settings, **limited}, seed=0)

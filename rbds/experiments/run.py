@@ -28,10 +28,14 @@ class Run(NamedTuple):
         settings = {}
         for name, value in self.settings.items():
             if callable(value):
-                times = np.linspace(0, self.settings["horizon"], 8 * self.settings["time_steps"] + 1)
+                times = np.linspace(
+                    0, self.settings["horizon"], 8 * self.settings["time_steps"] + 1
+                )
                 value = [float(value(t)) for t in times]
             value = value.item() if isinstance(value, np.generic) else value
-            settings[name] = int(value) if isinstance(value, float) and value.is_integer() else value
+            settings[name] = (
+                int(value) if isinstance(value, float) and value.is_integer() else value
+            )
         return {**self._asdict(), "settings": settings}
 
     @property

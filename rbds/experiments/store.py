@@ -20,14 +20,18 @@ class Store:
         return self.folder / f"{run.key}.json"
 
     def read(self, run: Run) -> Record | None:
-        """The run's record, or None if there is none. A damaged one is named, and counts as none."""
+        """The run's record, if there is one. A damaged one is named, and counts as none."""
         path = self.path(run)
         if not path.exists():
             return None
         try:
             stored = json.loads(path.read_bytes())
             newer, record = stored["format"] > FORMAT, stored.get("record")
-            if not newer and stored["checksum"] == digest(record) and record["run"] == run.described():
+            if (
+                not newer
+                and stored["checksum"] == digest(record)
+                and record["run"] == run.described()
+            ):
                 return record
         except (ValueError, KeyError, TypeError):
             newer = False

@@ -18,7 +18,7 @@ def perceptron(sizes: list[int], generator: Generator, zero_last_layer: bool) ->
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(sizes[:-1]):
         layers += [linear(generator, inputs, outputs), nn.SiLU()]
-    return nn.Sequential(*layers, linear(generator, *sizes[-2:], zero=zero_last_layer))
+    return nn.Sequential(*layers, linear(generator, sizes[-2], sizes[-1], zero=zero_last_layer))
 
 
 def time_features(s: Tensor) -> Tensor:

@@ -50,7 +50,9 @@ class Sampler:
         model, count = self._model, whole_number("count", count)
         generator, parts = seeded(seed, model.betas.device), []
         for start in range(0, count, _DRAWS_AT_ONCE):
-            x = normal(generator, min(_DRAWS_AT_ONCE, count - start), model.dim, dtype=torch.float32)
+            x = normal(
+                generator, min(_DRAWS_AT_ONCE, count - start), model.dim, dtype=torch.float32
+            )
             x, log_ratio = transport(self.control, model.grid, x, generator)
             parts.append((x.double(), log_ratio + model.log_prob(x.double()).detach()))
         particles, log_weights = map(torch.cat, zip(*parts, strict=True))
@@ -83,8 +85,8 @@ class Sampler:
     def __repr__(self) -> str:
         s = self.settings
         return (
-            f"paper.Sampler({self._model.dim} dimensions, {s.parametrisation} Z, T = {s.horizon:g}, "
-            f"N = {s.time_steps}, {len(self.losses):,} training steps)"
+            f"paper.Sampler({self._model.dim} dimensions, {s.parametrisation} Z, "
+            f"T = {s.horizon:g}, N = {s.time_steps}, {len(self.losses):,} training steps)"
         )
 
 

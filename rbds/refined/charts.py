@@ -32,7 +32,9 @@ class Charts:
     @cached_property
     def whiteners(self) -> Tensor:
         identity = torch.ones_like(self.means[0]).diag()
-        return torch.linalg.solve_triangular(self.roots, identity.expand_as(self.roots), upper=False)
+        return torch.linalg.solve_triangular(
+            self.roots, identity.expand_as(self.roots), upper=False
+        )
 
     @cached_property
     def log_volumes(self) -> Tensor:
@@ -69,7 +71,9 @@ class Charts:
         """These charts, and a light, wide copy of each, which tames the weights in the tails."""
         widening = 1 + 2 / self.means.shape[1] ** 0.5
         masses = torch.cat([(1 - _GUARD_SHARE) * self.masses, _GUARD_SHARE * self.masses])
-        return Charts(masses, self.means.repeat(2, 1), torch.cat([self.roots, widening * self.roots]))
+        return Charts(
+            masses, self.means.repeat(2, 1), torch.cat([self.roots, widening * self.roots])
+        )
 
     def with_scouts(self) -> "Charts":
         """These charts, and light ones that carry on the trend at the mixture's edges.

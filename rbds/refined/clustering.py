@@ -52,7 +52,9 @@ def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Charts:
     floor = 1e-13 * (covs.diagonal(dim1=1, dim2=2).abs() + offsets.square()) + 1e-200
     roots, failed = torch.linalg.cholesky_ex(covs + floor.diag_embed())
     spreads = (covs.diagonal(dim1=1, dim2=2).abs() + floor).sqrt().diag_embed()
-    return Charts(masses / masses.sum(), means, torch.where(failed[:, None, None] > 0, spreads, roots))
+    return Charts(
+        masses / masses.sum(), means, torch.where(failed[:, None, None] > 0, spreads, roots)
+    )
 
 
 def improve(start: Candidate, x: Tensor, weights: Tensor, iterations: int) -> Candidate:
@@ -91,7 +93,9 @@ def _by_height(log_p: Tensor, weights: Tensor, count: int) -> Tensor:
     return torch.empty_like(order).scatter_(0, order, (count * level).long().clamp_max(count - 1))
 
 
-def first_guess(points: Points, weights: Tensor, count: int, shells: bool, rng: Generator) -> Candidate:
+def first_guess(
+    points: Points, weights: Tensor, count: int, shells: bool, rng: Generator
+) -> Candidate:
     """Charts for groups of nearby points or, with `shells`, of points of similar density."""
     diagonal = shells and points.x.shape[1] > 2
     if shells:

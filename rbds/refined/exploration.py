@@ -59,7 +59,9 @@ def _near_gaussian(density: Density, laplace: Charts, generator: Generator) -> S
         return None
     effective = 1 / float(found.weights.square().sum())
     outlying = laplace.distances(found.points.x)[0].sqrt() > 1.2 * math.sqrt(density.dim) + 4
-    return found if effective > 0.2 * POOL and float(found.weights[outlying].sum()) < 0.003 else None
+    return (
+        found if effective > 0.2 * POOL and float(found.weights[outlying].sum()) < 0.003 else None
+    )
 
 
 def _uncovered_mass(charts: Charts, found: Survey) -> float:
@@ -138,7 +140,9 @@ def _settle(found: Survey, best: Candidate | None, most_charts: int, mover: Move
         if len(charts) > 1 and own.misfit > CLOSE_ENOUGH / 2:
             base = charts
             if best.diagonal:  # fresh shells are thinner at the edges, and show the trend better
-                base = clustering.first_guess(own.points, own.weights, MOST_SHELLS, True, generator).charts
+                base = clustering.first_guess(
+                    own.points, own.weights, MOST_SHELLS, True, generator
+                ).charts
             found = survey(density, base.with_scouts(), None, pool, POOL, generator)
             uncovered = _uncovered_mass(charts, found)
         covered = uncovered < _UNCOVERED

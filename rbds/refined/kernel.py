@@ -88,7 +88,7 @@ class Kernel(nn.Module):
 
     @torch.no_grad()
     def generate(self, labels: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Run the sampler. Returns y at level 0, and log(noising law / sampling law) of the path."""
+        """Run the sampler. Returns y at level 0, and the path's log(noising / sampling law)."""
         chart = self.context(labels)
         y = normal(generator, len(labels), self.fisher.shape[1], dtype=self.alpha.dtype)
         log_ratio = -log_normal(y.double())

@@ -33,7 +33,9 @@ def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
     return torch.where(usable[:, None, None], updated, 4 * inverse)
 
 
-def climb(density: Density, starts: Points, variances: Tensor | None = None) -> tuple[Points, Tensor]:
+def climb(
+    density: Density, starts: Points, variances: Tensor | None = None
+) -> tuple[Points, Tensor]:
     """Run BFGS uphill from every start at once. Returns the ends, and which of them settled."""
     points, count = Points(*(part.clone() for part in starts)), len(starts.x)
     variances = _first_scales(starts) if variances is None else variances
@@ -79,7 +81,9 @@ def _laplace(density: Density, peak: Points, steps: Tensor) -> tuple[Tensor, Ten
         fall = torch.where(fall.isfinite().all(0), fall.mean(0), fall.amin(0))
         if attempt == 19 or bool(((fall > 0.1) & (fall < 2)).all()):
             break
-        steps = steps * (0.5 / fall.clamp_min(1e-30)).pow(0.5 if attempt < 4 else 0.25).clamp(0.01, 100)
+        steps = steps * (0.5 / fall.clamp_min(1e-30)).pow(0.5 if attempt < 4 else 0.25).clamp(
+            0.01, 100
+        )
     ahead, behind = sides.score.chunk(2)
     precision = (behind - ahead) * steps / 2
     values, vectors = torch.linalg.eigh((precision + precision.T).nan_to_num(0, 0, 0) / 2)
@@ -99,7 +103,8 @@ def gaussians_at_peaks(density: Density, ends: Points, settled: Tensor) -> tuple
     top = ends.log_p.max()
     # A wide peak can be far lower than a sharp one and still hold more mass.
     ends = ends.take((settled | (ends.log_p == top)) & (ends.log_p > top - 30 - 5 * density.dim))
-    found, steps = [], torch.ones_like(ends.x[0])
+    found: list[tuple[Tensor, ...]] = []
+    steps = torch.ones_like(ends.x[0])
     while len(ends.x) and len(found) < MOST_PEAKS:
         peak = ends.take(ends.log_p.argmax()[None])
         root, steps = _laplace(density, peak, steps)

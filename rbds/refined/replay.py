@@ -50,7 +50,9 @@ def propose(
     return x, log_ratio + charts.log_volumes[labels] + charts.log_share(x, labels)
 
 
-def _retrace(charts: Charts, kernel: Kernel | None, x: Tensor, rng: Generator) -> tuple[Tensor, Tensor]:
+def _retrace(
+    charts: Charts, kernel: Kernel | None, x: Tensor, rng: Generator
+) -> tuple[Tensor, Tensor]:
     """Charts for given points, and the log of (weight / π(x)) had they been drawn there."""
     labels = charts.assign(x, rng)
     y, size = charts.to_local(x, labels), paths_at_once(x.shape[1])
@@ -101,7 +103,9 @@ def survey(
         old_labels, old_ratio = _retrace(charts, kernel, pool.x, generator)
         points, labels = points.join(pool), torch.cat([labels, old_labels])
         log_ratio = torch.cat([log_ratio, old_ratio])
-    log_weights = (points.log_p + log_ratio - chances.log()[labels]).nan_to_num(-math.inf, math.inf, -math.inf)
+    log_weights = (points.log_p + log_ratio - chances.log()[labels]).nan_to_num(
+        -math.inf, math.inf, -math.inf
+    )
     if pool is None:
         weights, log_z = log_weights.softmax(0), float(log_weights.logsumexp(0)) - math.log(count)
     else:
@@ -109,4 +113,6 @@ def survey(
     masses = labels.bincount(weights, minlength=len(charts)).clamp_min(1e-6)
     kept = weights > 1e-12
     excess = (log_weights + (chances / masses).log()[labels] - log_z)[kept]
-    return Survey(points.take(kept), weights[kept], masses, log_z, hits_walls, float(weights[kept] @ excess))
+    return Survey(
+        points.take(kept), weights[kept], masses, log_z, hits_walls, float(weights[kept] @ excess)
+    )

@@ -172,7 +172,10 @@ def fit_density(
 ) -> Sampler:
     """Explore, then train."""
     labels = parse_names(names, density.dim)
-    init_scale, effort = positive_number("init_scale", init_scale), positive_number("effort", effort)
+    init_scale, effort = (
+        positive_number("init_scale", init_scale),
+        positive_number("effort", effort),
+    )
     mover = Mover(density, seeded(seed, density.device))
     with tqdm(desc="exploring", unit=" evaluations", unit_scale=True, disable=not progress) as bar:
         density.on_evaluation = bar.update

@@ -25,7 +25,9 @@ class Peaks(NamedTuple):
     widths: Tensor
 
 
-def _surprising(density: Density, charts: Charts, spread: Tensor, count: int, rng: Generator) -> Points:
+def _surprising(
+    density: Density, charts: Charts, spread: Tensor, count: int, rng: Generator
+) -> Points:
     """Scouts at which the density has fallen least, compared with what the known peaks predict.
 
     A narrow mode has a small basin that few climbers start in. A scout costs one evaluation
@@ -50,7 +52,9 @@ def _surprising(density: Density, charts: Charts, spread: Tensor, count: int, rn
     return found.take(found.log_p.isfinite())
 
 
-def find_peaks(density: Density, starts: Points, spread: Tensor, effort: float, rng: Generator) -> Peaks:
+def find_peaks(
+    density: Density, starts: Points, spread: Tensor, effort: float, rng: Generator
+) -> Peaks:
     """The distinct peaks that may hold mass."""
     ends, settled = climb(density, starts)
     known = 0

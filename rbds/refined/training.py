@@ -63,7 +63,14 @@ def _skewed_margins(score: Tensor, y: Tensor) -> bool:
 
 
 def _new_kernel(
-    y: Tensor, score: Tensor, labels: Tensor, charts: int, misfit: float, smooth: bool, recipe: Recipe, rng: Generator
+    y: Tensor,
+    score: Tensor,
+    labels: Tensor,
+    charts: int,
+    misfit: float,
+    smooth: bool,
+    recipe: Recipe,
+    rng: Generator,
 ) -> Kernel:
     """A kernel sized for the job: the further the charts are from π, the more levels it has."""
     dim, squares = score.shape[1], score.square().clamp_max(1e4)
@@ -89,16 +96,24 @@ def train(explored: Explored, mover: Mover, effort: float, recipe: Recipe) -> Tr
     best, best_state = found, copy.deepcopy(kernel.state_dict())
     optimiser = Optimiser(kernel, max_norm=10.0)
     steps, length = 0, _FIRST_ROUND
-    while recipe.train and best.misfit > _GOOD_ENOUGH / effort and steps + length <= effort * _MOST_STEPS:
+    while (
+        recipe.train
+        and best.misfit > _GOOD_ENOUGH / effort
+        and steps + length <= effort * _MOST_STEPS
+    ):
         for step in range(length):
-            if step and step % 128 == 0 and best.misfit > 0.1:  # keeps the network from memorising them
+            if (
+                step and step % 128 == 0 and best.misfit > 0.1
+            ):  # keeps the network from memorising them
                 pool = mover.move(pool, charts, 1)
                 y, score, labels = _in_charts(charts, pool, generator)
             rows = integers(generator, len(y), _BATCH)
             scores = score[rows] if smooth and recipe.target_scores else None
             with torch.enable_grad():
                 loss = kernel.loss(y[rows], scores, labels[rows], generator)
-            optimiser.step(loss, _RATE / kernel.shape.width**0.5 * min((step + 1) / 20, 1 - step / length))
+            optimiser.step(
+                loss, _RATE / kernel.shape.width**0.5 * min((step + 1) / 20, 1 - step / length)
+            )
         steps, length = steps + length, round(_GROWTH * length)
         found = survey(mover.density, charts, kernel, pool, POOL, generator)
         gain, before = best.misfit - found.misfit, best.misfit

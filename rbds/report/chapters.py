@@ -67,19 +67,27 @@ def _steady(notebook: NotebookNode) -> NotebookNode:
         if cell.cell_type == "code":
             cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
     language = {"name": "python", "pygments_lexer": "ipython3", "file_extension": ".py"}
-    metadata = {"kernelspec": _KERNEL, "language_info": language, "rbds_cells": _fingerprint(notebook)}
+    metadata = {
+        "kernelspec": _KERNEL,
+        "language_info": language,
+        "rbds_cells": _fingerprint(notebook),
+    }
     notebook.metadata = nbformat.from_dict(metadata)
     return notebook
 
 
-def execute(source: Path, chapter: Path, root: Path, quick: bool, parameters: dict[str, Any]) -> None:
+def execute(
+    source: Path, chapter: Path, root: Path, quick: bool, parameters: dict[str, Any]
+) -> None:
     """Run a notebook with papermill in the book at `root`, and write it to `chapter`."""
     known = {name: parameters[name] for name in parameters_of(source) if name in parameters}
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / chapter.name  # papermill reads only .ipynb
         nbformat.write(prepared(source, quick), path)
         try:
-            notebook = papermill.execute_notebook(path, None, known, progress_bar=False, cwd=root, extra_arguments=_QUIET)
+            notebook = papermill.execute_notebook(
+                path, None, known, progress_bar=False, cwd=root, extra_arguments=_QUIET
+            )
         except papermill.PapermillExecutionError as error:
             raise RuntimeError(f"{source} failed in this cell:\n{error.source}\n{error}") from None
     chapter.parent.mkdir(parents=True, exist_ok=True)

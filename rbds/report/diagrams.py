@@ -9,7 +9,9 @@ from rbds.report.figures import EXACT, WIDTH
 
 
 def flow_chart(
-    boxes: dict[str, tuple[float, float, str, Any]], arrows: Sequence[tuple[str, str, str]], height: float
+    boxes: dict[str, tuple[float, float, str, Any]],
+    arrows: Sequence[tuple[str, str, str]],
+    height: float,
 ) -> None:
     """Draw {name: (x, y, text, colour)} on the unit square, and arrows (from, to, label)."""
     figure, ax = plt.subplots(figsize=(WIDTH, height))
@@ -22,7 +24,19 @@ def flow_chart(
     figure.canvas.draw()  # the arrows need the boxes' final outlines
     for start, end, text in arrows:
         (x0, y0), (x1, y1) = boxes[start][:2], boxes[end][:2]
-        style = {"arrowstyle": "-|>", "color": EXACT, "patchA": patches[start], "patchB": patches[end]}
+        style = {
+            "arrowstyle": "-|>",
+            "color": EXACT,
+            "patchA": patches[start],
+            "patchB": patches[end],
+        }
         ax.annotate("", (x1, y1), (x0, y0), arrowprops=style)
-        side = {"ha": "left", "va": "center"} if x0 == x1 else {"ha": "center", "va": "bottom"}
-        ax.annotate(text, ((x0 + x1) / 2, (y0 + y1) / 2), (4, 4), textcoords="offset points", size="small", **side)
+        side: dict[str, Any] = {"ha": "left", "va": "center"} if x0 == x1 else {"ha": "center", "va": "bottom"}
+        ax.annotate(
+            text,
+            ((x0 + x1) / 2, (y0 + y1) / 2),
+            (4, 4),
+            textcoords="offset points",
+            size="small",
+            **side,
+        )

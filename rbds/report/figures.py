@@ -48,9 +48,11 @@ def use_style() -> None:
     sns.set_theme("paper", "ticks", "colorblind", font_scale=1.1, rc=options)
 
 
-def panels(columns: int = 1, rows: int = 1, height: float = 3.0, **options: Any) -> Any:
+def panels(
+    columns: int = 1, rows: int = 1, height: float = 3.0, wide: bool = False, **options: Any
+) -> Any:
     """The axes of a new figure as wide as the page: one, a row, or a grid."""
-    width = WIDTH if columns > 1 else 0.75 * WIDTH
+    width = WIDTH if wide or columns > 1 else 0.75 * WIDTH
     return plt.subplots(rows, columns, figsize=(width, height * rows), **options)[1]
 
 
@@ -78,15 +80,21 @@ def plane(
         ax.scatter(x[:, 0], x[:, 1], s=2.5, color=colour, alpha=0.4, linewidths=0)
     # The contours enclose 99%, 80% and 40% of the mass.
     ordered = mass.flatten().sort().values
-    levels = ordered[torch.searchsorted(ordered.cumsum(0), mass.sum() * torch.tensor([0.01, 0.2, 0.6]))]
+    levels = ordered[
+        torch.searchsorted(ordered.cumsum(0), mass.sum() * torch.tensor([0.01, 0.2, 0.6]))
+    ]
     ax.contour(first, second, mass.T, levels, colors=[EXACT], linewidths=0.5, alpha=0.8)
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$", title=title, aspect="equal")
 
 
-def histogram(ax: Axes, sample: Any, bins: Any, colour: Any, name: str, filled: bool = True) -> None:
+def histogram(
+    ax: Axes, sample: Any, bins: Any, colour: Any, name: str, filled: bool = True
+) -> None:
     """A histogram scaled by the whole sample, so that mass outside the bins shows as missing."""
     heights = np.histogram(np.asarray(sample), bins)[0] / len(sample) / np.diff(bins)
-    ax.stairs(heights, bins, fill=filled, color=colour, alpha=0.55 if filled else 1, label=name, lw=1.2)
+    ax.stairs(
+        heights, bins, fill=filled, color=colour, alpha=0.55 if filled else 1, label=name, lw=1.2
+    )
 
 
 def run_figure(target: Target, record: Record) -> None:
@@ -120,12 +128,22 @@ def grouped_bars(ax: Axes, groups: Sequence[str], series: dict[str, tuple[Any, A
     ax.set_xticks(range(len(groups)), [group.replace(" ", "\n", 1) for group in groups])
 
 
-def ratio_map(ax: Axes, ratios: Any, rows: Sequence[str], columns: Sequence[str], title: str) -> None:
+def ratio_map(
+    ax: Axes, ratios: Any, rows: Sequence[str], columns: Sequence[str], title: str
+) -> None:
     """A heat map of ratios: blue below one, red above, and a cross for a diverged run."""
     ratios = np.asarray(ratios, dtype=float)
-    text = [[f"{r:.1f}" if r < 10 else f"{r:.0f}" if r < 1e3 else ">999" if r < np.inf else "×" for r in row] for row in ratios]
+    text = [
+        [
+            f"{r:.1f}" if r < 10 else f"{r:.0f}" if r < 1e3 else ">999" if r < np.inf else "×"
+            for r in row
+        ]
+        for row in ratios
+    ]
     colours = {"cmap": "vlag", "norm": LogNorm(0.25, 4), "cbar": False}
     names = {"xticklabels": columns, "yticklabels": rows}
-    sns.heatmap(np.nan_to_num(ratios, nan=4).clip(0.25, 4), annot=text, fmt="", ax=ax, **colours, **names)
+    sns.heatmap(
+        np.nan_to_num(ratios, nan=4).clip(0.25, 4), annot=text, fmt="", ax=ax, **colours, **names
+    )
     ax.set_title(title)
     plt.setp(ax.get_xticklabels(), rotation=35, ha="right")

@@ -5,7 +5,11 @@ from pathlib import Path
 
 import rbds
 
-NOTEBOOKS, CHAPTERS, BENCHMARK = Path("notebooks"), Path("book/chapters"), Path("book/benchmark.json")
+NOTEBOOKS, CHAPTERS, BENCHMARK = (
+    Path("notebooks"),
+    Path("book/chapters"),
+    Path("book/benchmark.json"),
+)
 PAGES = ("_config.yml", "book/pages", "book/static", "book/references.bib", "_toc.yml")
 _SOURCES = ("notebooks", "book/results", str(BENCHMARK), *PAGES)  # the last marks a whole book
 
@@ -48,7 +52,9 @@ def enclosing_book() -> Path:
     for folder in (Path.cwd(), *Path.cwd().parents):
         if (folder / "_toc.yml").exists():
             return folder
-    raise FileNotFoundError("run this notebook from inside the book's folder; `rbds book` makes one")
+    raise FileNotFoundError(
+        "run this notebook from inside the book's folder; `rbds book` makes one"
+    )
 
 
 def results_folder(root: Path, profile: str) -> Path:

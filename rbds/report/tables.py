@@ -37,7 +37,14 @@ def settings_table(record: Record) -> None:
     s = record["run"]["settings"]
     header = ("$T$", r"$\beta$", "$N$", "$K$", "form of $Z$", r"$\lambda_{\rm roll}$", "clipping")
     beta = "a function" if isinstance(s["beta"], list) else s["beta"]
-    row = (s["horizon"], beta, s["time_steps"], s["train_steps"], s["parametrisation"], s["rollout_weight"])
+    row = (
+        s["horizon"],
+        beta,
+        s["time_steps"],
+        s["train_steps"],
+        s["parametrisation"],
+        s["rollout_weight"],
+    )
     table(header, [[*map(str, row), "adaptive" if s["clip"] else "none"]])
 
 

@@ -125,7 +125,10 @@ def skewed(dim: int = 10) -> Target:
 
 def eight_schools() -> Target:
     """Rubin's coaching study, non-centred: eight standard effects, then μ, then log τ."""
-    effects, errors = doubles([28, 8, -3, 7, -1, 1, 18, 12]), doubles([15, 10, 16, 11, 9, 11, 10, 18])
+    effects, errors = (
+        doubles([28, 8, -3, 7, -1, 1, 18, 12]),
+        doubles([15, 10, 16, 11, 9, 11, 10, 18]),
+    )
 
     def log_prior_of_scale(log_tau: Tensor) -> Tensor:  # τ is half-Cauchy with scale 5
         return -(math.pi * (log_tau - math.log(5)).cosh()).log()
@@ -148,7 +151,9 @@ def eight_schools() -> Target:
         j = categorical(generator, log_marginal.softmax(0), count)[:, None]
         mu = centre[j] + precision[j].rsqrt() * normal(generator, count, 1)
         total = variances[j[:, 0]]
-        z = nodes[j].exp() * (effects - mu) / total + errors / total.sqrt() * normal(generator, count, 8)
+        z = nodes[j].exp() * (effects - mu) / total + errors / total.sqrt() * normal(
+            generator, count, 8
+        )
         return torch.cat([z, mu, nodes[j]], 1)
 
     log_z = float(log_marginal.logsumexp(0) + (nodes[1] - nodes[0]).log())

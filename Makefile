@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: book lab test reproduce bench
+
+book: $(READY)
+	$(BIN)/rbds book $(ARGS)
+
+lab: $(READY)
+	$(BIN)/jupyter lab notebooks
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile --nbval $(ARGS)
+
+reproduce: $(READY)
+	$(BIN)/rbds reproduce $(ARGS)
+
+bench: $(READY)
+	$(BIN)/pip install --quiet -e ".[bench]"
+	$(BIN)/rbds bench $(ARGS)
+
+$(READY): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(if $(TORCH_INDEX),$(BIN)/pip install $$(grep -o 'torch==[0-9.]*' $<) --index-url $(TORCH_INDEX))
+	$(BIN)/pip install --quiet -e ".[book,test]"
+	touch $@

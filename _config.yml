@@ -1,0 +1,37 @@
+title: A Reverse-BSDE Diffusion Sampler, reproduced
+author: the rbds developers
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [".*", _build, notebooks, tests, rbds, book/results]
+bibtex_bibfiles: [book/references.bib]
+
+execute:
+  execute_notebooks: "off" # papermill has done it
+
+parse:
+  myst_enable_extensions: [amsmath, colon_fence, dollarmath]
+
+html:
+  home_page_in_navbar: true
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx_exercise
+    - sphinx_proof
+    - sphinx-mathjax-offline
+    - rbds.report.offline
+  config:
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    bibtex_reference_style: author_year
+    html_css_files: [book.css]
+    html_static_path: [book/static]
+    html_theme_options:
+      home_page_in_toc: true
+      navbar_persistent: []
+    nb_code_prompt_show: Show the code
+    nb_code_prompt_hide: Hide the code
+    nb_render_markdown_format: myst
+    numfig: false

@@ -1,0 +1,7 @@
+name: rbds
+channels: [conda-forge]
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - -e .[book]

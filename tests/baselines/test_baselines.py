@@ -1,0 +1,63 @@
+from itertools import islice
+
+import pytest
+import torch
+from scipy import stats
+
+from rbds import targets
+from rbds.baselines import learned, score_estimates
+from rbds.baselines.mala import mala
+from rbds.checks import seeded
+from rbds.diffusion import Grid
+from rbds.exact import Solution
+from rbds.experiments.baseline_runs import training
+from rbds.paper import fused
+from rbds.randomness import normal
+
+QUARTIC = targets.get("quartic")
+
+
+def test_mala_leaves_a_non_gaussian_law_invariant():
+    start = QUARTIC.sample(20_000, seed=0)
+    *_, (x, moved) = islice(mala(QUARTIC.log_prob, start, 0.8, seeded(0)), 40)
+    assert stats.kstest(x.flatten() ** 4, stats.gamma(0.25).cdf).pvalue > 1e-3
+    assert 0.3 < moved.double().mean() < 0.8  # it moves, and the correction matters
+
+
+@pytest.mark.parametrize("i", [5, 15])
+def test_score_estimates_approach_the_exact_control(i):
+    grid, rng = Grid.uniform(1.0, 20), seeded(0)
+    solution = Solution(QUARTIC, grid)
+    x = solution.marginal(i, 20, rng)
+    importance = score_estimates.importance_control(QUARTIC.log_prob, grid, 40_000, rng)
+    langevin = score_estimates.langevin_control(QUARTIC.log_prob, grid, 200, 300, 100, 0.01, rng)
+    assert (importance(i, x) - solution.z(i, x)).abs().mean() < 0.02
+    assert (langevin(i, x) - solution.z(i, x)).abs().mean() < 0.08
+
+
+def test_pde_residual_vanishes_only_at_the_solution():
+    t, x = torch.linspace(0, 1, 9).double(), normal(seeded(0), 9, 2)
+    assert (
+        learned.pde_residual(lambda t, x: -x.square().sum(1) / 2 + 4 * t, t, x, 2.0).abs().max()
+        < 1e-12
+    )
+    assert learned.pde_residual(lambda t, x: -x.square().sum(1) + 4 * t, t, x, 2.0).abs().max() > 1
+
+
+@pytest.mark.parametrize("kind", ["pinn", "deep_bsde", "follmer"])
+def test_learned_baselines_learn_a_shifted_normal(kind):
+    target = targets.Target("shifted", 1, lambda x: -((x[:, 0] - 1) ** 2) / 2, box=[(-4, 5)])
+    form = "gradient" if kind == "pinn" else "direct"
+    small = {"width": 32, "depth": 2, "time_steps": 8, "horizon": 1.0, "learning_rate": 0.01}
+    model, steps = training(
+        kind, target, {"parametrisation": form, "train_steps": 400, **small}, rng := seeded(0)
+    )
+    list(steps)
+    x = 0.5 * normal(rng, 2000, 1, dtype=torch.float32) + 0.7
+    with torch.no_grad():
+        if kind == "follmer":  # from Brownian motion to N(1, 1): the drift is one
+            z, truth = model.direct_z(torch.full((2000,), 4), x), 1.0
+        else:  # the noised law is N(α, 1), with α = exp(-1/4) at half-time
+            control = fused.control if kind == "pinn" else learned.terminal_z
+            z, truth = control(model, 4, x), torch.tensor(-0.25).exp() - x
+    assert (z - truth).abs().mean() < 0.15

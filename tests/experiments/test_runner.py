@@ -1,0 +1,132 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import pytest
+
+from rbds.cli import main
+from rbds.experiments import catalogue, runner
+from rbds.experiments.store import Store
+
+RUNS = [catalogue.variant("mixture", seed, train_steps=30, time_steps=10) for seed in range(8)]
+
+
+def timeless(record):
+    return {key: value for key, value in record.items() if not key.endswith("seconds")}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_the_quick_profile_trains_every_kind_of_run_from_nothing(empty_book):
+    groups = ["table2", "table3", "floor", "approaches", "refined", "ladder"]
+    assert (
+        main(
+            [
+                "reproduce",
+                str(empty_book),
+                "--profile",
+                "quick",
+                "--no-book",
+                "--jobs",
+                "1",
+                "--only",
+                *groups,
+                "banana",
+            ]
+        )
+        == 0
+    )
+    records = [
+        json.loads(path.read_text())["record"]
+        for path in empty_book.glob("_build/quick-results/*.json")
+    ]
+    assert len({record["run"]["method"] for record in records if record["w1"] > 0}) == 9
+    assert not (empty_book / "book/results").exists()
+
+
+def test_a_killed_reproduction_resumes_and_a_finished_one_starts_afresh(empty_book):
+    arguments = [
+        "reproduce",
+        str(empty_book),
+        "--profile",
+        "quick",
+        "--no-book",
+        "--only",
+        "table4",
+        "mixture",
+        "rings",
+    ]
+    folder = empty_book / "_build/quick-results"
+    with subprocess.Popen([sys.executable, "-m", "rbds", *arguments, "--jobs", "2"]) as process:
+        wait_for(lambda: list(folder.glob(".progress/*")))
+        process.kill()
+
+    def stamps():
+        return {path.stem: path.stat().st_mtime_ns for path in folder.glob("*.json")}
+
+    done, before = [mark.name for mark in folder.glob(".progress/*")], stamps()
+    assert main([*arguments, "--jobs", "1"]) == 0
+    resumed = stamps()
+    assert len(resumed) > len(done) and all(resumed[key] == before[key] for key in done)
+    assert main([*arguments, "--jobs", "1"]) == 0
+    assert all(stamp > resumed[key] for key, stamp in stamps().items())
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda t: t[:50], lambda t: "[]", lambda t: t.replace('"w1":', '"w1":1')]
+)
+def test_a_damaged_record_is_named_and_retrained(tmp_path, damage):
+    store, run = Store(tmp_path), RUNS[0]
+    runner.reproduce([run], store)
+    sound = store.read(run)
+    store.path(run).write_text(damage(store.path(run).read_text()))
+    with pytest.warns(UserWarning, match=run.key):
+        runner.reproduce([run], store, keep=True)
+    assert timeless(store.read(run)) == timeless(sound)
+
+
+def test_a_newer_record_is_not_overwritten(tmp_path):
+    Store(tmp_path).path(RUNS[0]).write_text('{"format": 2}')
+    with pytest.raises(ValueError, match="newer"):
+        runner.reproduce(RUNS[:1], Store(tmp_path))
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_records(tmp_path):
+    remote, local = Store(tmp_path / "remote"), Store(tmp_path / "local")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        victim, seen = cluster.workers[0].pid, []
+
+        def kill_part_way():
+            wait_for(lambda: list(remote.folder.glob("*.json")))
+            os.kill(victim, signal.SIGKILL)
+            seen.append(len(list(remote.folder.glob("*.json"))))
+
+        killer = threading.Thread(target=kill_part_way)
+        killer.start()
+        runner.reproduce(RUNS, remote, scheduler=cluster.scheduler_address)
+        killer.join()
+    runner.reproduce(RUNS, local, jobs=1)
+    assert seen[0] < len(RUNS)
+    assert [timeless(remote.read(run)) for run in RUNS] == [
+        timeless(local.read(run)) for run in RUNS
+    ]
+
+
+def test_an_unreachable_scheduler_gets_a_clear_error(tmp_path):
+    with socket.socket() as reserved:  # our own port, on which nothing listens
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match="no Dask scheduler answered"):
+            runner.reproduce(RUNS, Store(tmp_path), scheduler=address)

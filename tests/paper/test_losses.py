@@ -1,0 +1,108 @@
+import math
+
+import pytest
+import torch
+
+from rbds import targets
+from rbds.checks import seeded
+from rbds.paper import Settings, fused, losses
+from rbds.paper.networks import Model
+from rbds.paper.proposal import Batch, Proposal
+from rbds.randomness import normal
+
+
+def by_hand(**changes):
+    """log π = -x²/2, NN ≡ 3, v ≡ 1, β = 2, T = 1 and Δt = ½. So u = -x²/2 + 3(1 - t)."""
+    s = Settings(
+        horizon=1.0, time_steps=2, beta=2.0, rollout_length=2, zero_last_layer=True, clip=False
+    )
+    s = s.but(**changes)
+    model = Model(lambda x: -(x[:, 0] ** 2) / 2, 1, s, s.grid(), seeded(0)).double()
+    model.value_net[-1].bias.data += 3
+    if s.parametrisation != "gradient":
+        model.direct_net[-1].bias.data += 1
+    return model
+
+
+def batch(i, *increments):
+    return Batch(
+        torch.tensor([i]),
+        torch.ones(1, 1).double(),
+        torch.tensor(increments).double()[:, None, None],
+    )
+
+
+def test_local_loss():
+    # z = -2, x' = 1 + (2 - 4)/2 + 2·¼ = ½. Δu = 1.375 - 2.5, and ΔY = 1 - ½.
+    model, pairs = by_hand(), batch(0, 0.25)
+    assert losses.local_loss(model, pairs, model.raw_z(*pairs[:2])).item() == pytest.approx(
+        1.625**2
+    )
+
+
+def test_local_loss_clips_z():
+    model, pairs, z = by_hand(clip=True), batch(0, 0.0), 4 * math.tanh(-0.5)
+    residual = (-((2 + z) ** 2) / 2 + 1.5) - 2.5 - z**2 / 4
+    assert losses.local_loss(model, pairs, model.raw_z(*pairs[:2])).item() == pytest.approx(
+        residual**2
+    )
+
+
+def test_rollout_loss():
+    # After the step above, z = -1, x'' = ½ + (1 - 2)/2 - 1 = -1, and ΔY = ¼ + ½. Δu = -½ - 2.5.
+    assert losses.rollout_loss(by_hand(), batch(0, 0.25, -0.5)).item() == pytest.approx(4.25**2)
+
+
+def test_consistency_and_total_loss():
+    # At t = ½ with p = 2: z = ¼(-2) + ¾(2) = 1, against β∇u = -2. Then x' = 3, Δu = -4.5 - 1.
+    model, pairs = by_hand(parametrisation="hybrid", hybrid_power=2.0), batch(1, 0.0)
+    assert losses.consistency_loss(model, pairs, model.raw_z(*pairs[:2])).item() == pytest.approx(9)
+    assert losses.total_loss(model, pairs, None)[0].item() == pytest.approx(5.75**2 + 0.25 * 9)
+    total, _ = losses.total_loss(by_hand(), batch(0, 0.25), batch(0, 0.25, -0.5))
+    assert total.item() == pytest.approx(1.625**2 + 0.75 * 4.25**2)
+
+
+def test_path_loss():
+    rng = seeded(5)
+    x, first, second = (float(normal(rng, 1, 1)) for _ in range(3))
+    first, second = first / 2**0.5, second / 2**0.5
+    middle, end = 2 * first, 2 * second  # the drift cancels the state exactly
+    y = -(x**2) / 2 + 3 + (x**2 - 2 * x * first) + (middle**2 - 2 * middle * second)
+    assert losses.path_loss(by_hand(), 1, seeded(5)).item() == pytest.approx(
+        (-(end**2) / 2 - y) ** 2
+    )
+
+
+@pytest.mark.parametrize(("size", "aim"), [(0.1, 1.5), (10.0, 13.5), (100.0, 20.0)])
+def test_clip_level_follows_the_quantile_within_its_limits(size, aim):
+    model = by_hand()
+    model.adapt_clip_level(torch.full((50, 1), -size).double())
+    assert model.clip_level.item() == pytest.approx(0.97 * 4 + 0.03 * aim)
+
+
+@pytest.mark.parametrize("form", ["gradient", "direct", "hybrid"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"detach_step": True, "radius_feature": True},
+        {"rollout_weight": 0.0, "clip": False, "depth": 1},
+    ],
+)
+def test_fused_code_has_the_same_loss_gradient_and_control(form, changes):
+    target, rng = targets.get("banana"), seeded(0)
+    s = Settings(
+        parametrisation=form, time_steps=40, replay_paths=16, beta=lambda t: 1 + t / 5, **changes
+    )
+    model = Model(target.log_prob, 2, s, s.grid(), rng).double()
+    proposal = Proposal(model, target.box, rng)
+    proposal.refresh(model.control)
+    batches = proposal.batches()
+    plain, fast = (
+        [*(pair := f(model, *batches)), *torch.autograd.grad(pair[0], model.parameters())]
+        for f in (losses.total_loss, fused.total_loss)
+    )
+    torch.testing.assert_close(fast, plain)
+    torch.testing.assert_close(
+        fused.control(model, 7, batches[0].x), model.control(7, batches[0].x)
+    )

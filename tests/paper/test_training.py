@@ -1,0 +1,102 @@
+import math
+
+import pytest
+import torch
+
+import rbds
+from rbds.bench.measures import plain_training
+from rbds.checks import seeded
+from rbds.diagnostics import reference, scores
+from rbds.paper import DivergedError, Settings
+from rbds.paper.networks import Model
+from rbds.paper.proposal import Proposal
+from rbds.paper.training import learning_rate, train
+
+MIXTURE = rbds.targets.get("mixture")
+
+
+def new_model(s):
+    return Model(MIXTURE.log_prob, 2, s, s.grid(), seeded(0)).double()
+
+
+def test_learning_rate_warms_up_and_decays():
+    rates = [learning_rate(step, Settings(train_steps=301)) for step in (0, 50, 100, 200, 300)]
+    assert rates == pytest.approx([2e-4, 1.1e-3, 2e-3, 1.005e-3, 1e-5])
+
+
+def test_training_equals_torchs_stock_optimiser_and_ends_on_the_average():
+    s = Settings(
+        train_steps=12, time_steps=10, ema_start=4, ema_decay=0.8, replay_every=5, weight_decay=0.1
+    )
+    ours, stock, average = new_model(s), new_model(s), 0
+    losses = list(train(ours, MIXTURE.box, seeded(1)))
+    for step, loss in enumerate(plain_training(stock, MIXTURE.box, seeded(1))):
+        assert loss == pytest.approx(losses[step], rel=1e-6)
+        weights = torch.nn.utils.parameters_to_vector(stock.parameters())
+        average = weights if step < 4 else 0.8 * average + 0.2 * weights
+    assert torch.allclose(
+        torch.nn.utils.parameters_to_vector(ours.parameters()), average, atol=1e-7
+    )
+
+
+def test_proposal_mixes_its_three_sources():
+    proposal = Proposal(new_model(Settings(outside_box="keep")), [(100, 101)] * 2, seeded(0))
+    proposal.replay = torch.full((112, 384, 2), -100.0).double()
+    i, x, dw = proposal.draw(40_000, 4, 0.2)
+    shares = [float(part.double().mean()) for part in (x[:, 0] < -50, x[:, 0] > 50)]
+    assert shares == pytest.approx([0.2, 0.4], abs=0.01)
+    assert (x[x.abs() < 50].std(), dw.var()) == pytest.approx((2.2, 2.6 / 112), rel=0.02)
+    assert (i.min(), i.max()) == (0, 108)
+
+
+@pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
+def test_a_short_run_learns_the_mixture():
+    sampler = rbds.paper.fit(MIXTURE, train_steps=500, progress=False)
+    ours = scores(sampler.sample(3000, seed=0).particles, reference(MIXTURE)).w1
+    gaussian = scores(torch.randn(3000, 2, generator=seeded(0)), reference(MIXTURE)).w1
+    assert ours < gaussian / 2
+
+
+def test_divergence_names_its_step():
+    with pytest.raises(DivergedError, match="step 1") as caught:
+        rbds.paper.fit(
+            rbds.targets.get("quartic"),
+            clip=False,
+            outside_box="keep",
+            rollout_start="train",
+            rollout_length=12,
+            progress=False,
+        )
+    assert caught.value.step == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"horizon": 0},
+        {"beta": -1.0},
+        {"time_steps": 2.5},
+        {"replay_share": 1.1},
+        {"learning_rate": math.nan},
+        {"parametrisation": "grad"},
+        {"clip": "no"},
+        {"rollout_length": 500},
+        {"horizn": 3.0},
+    ],
+)
+def test_bad_settings_are_named(change):
+    with pytest.raises((ValueError, TypeError), match=next(iter(change))):
+        rbds.paper.fit(rbds.targets.get("banana"), **change)
+
+
+@pytest.mark.parametrize(
+    ("log_prob", "box", "word"),
+    [
+        (lambda x: x.sum(1), None, "box"),
+        (lambda x: x.log().sum(1), [(-1, 1)], "NaN"),
+        (lambda x: x.sum(), [(0, 1)], "shape"),
+    ],
+)
+def test_bad_targets_are_named(log_prob, box, word):
+    with pytest.raises((ValueError, TypeError), match=word):
+        rbds.paper.fit(rbds.targets.Target("mine", 1, log_prob, box), progress=False)

@@ -1,0 +1,88 @@
+"""The package as a whole: its layers, its examples, its command and its wheel."""
+
+import ast
+import doctest
+import os
+import re
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+import rbds
+from rbds.extras import require
+
+LAYERS = {
+    "paper": 1,
+    "refined": 1,
+    "baselines": 2,
+    "experiments": 3,
+    "bench": 4,
+    "report": 4,
+    "loading": 5,
+    "cli": 5,
+    "__main__": 6,
+}
+
+
+def python(code, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, **options
+    ).stdout
+
+
+def test_imports_point_one_way(root):
+    for path in set((root / "rbds").rglob("*.py")) - {root / "rbds/__init__.py"}:
+        own = path.relative_to(root).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("rbds"):
+                for other in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert (
+                        other == own or other not in LAYERS or LAYERS[other] < LAYERS.get(own, 0)
+                    ), path
+
+
+@pytest.mark.parametrize("function", [rbds.fit, rbds.paper.fit])
+def test_docstring_examples_run(function):
+    (example,) = doctest.DocTestFinder().find(function)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
+
+
+def test_the_readmes_lines_run_and_are_right(root, capsys):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (root / "README.md").read_text(), re.DOTALL)[1], names)
+    assert "mcse_mean" in capsys.readouterr().out
+    row = names["draws"].summary()["x1"]
+    assert abs(row["mean"]) < 4 * row["mcse_mean"] and row["sd"] == pytest.approx(1.98, abs=0.02)
+
+
+def test_help_does_not_import_torch():
+    code = "import sys, rbds.cli; rbds.cli._parser().format_help(); print('torch' in sys.modules)"
+    assert python(code) == "False\n"
+
+
+def test_a_missing_extra_says_how_to_install_it():
+    with pytest.raises(ImportError, match=r'pip install "\.\[cluster\]"'):
+        require("cluster", "no_such_module")
+
+
+def test_the_wheel_fits_without_extras_and_lays_out_the_book(root, tmp_path):
+    (wheel,) = WheelBuilder(str(root)).build(directory=str(tmp_path), versions=["standard"])
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    code = """
+import sys, pathlib
+sys.modules.update(dict.fromkeys(["scipy", "matplotlib", "pandas", "IPython", "arviz"]))
+import rbds, rbds.report.layout
+rbds.fit(lambda x: -(x * x).sum(1), 2, progress=False).sample(99).summary()
+for _ in range(2):
+    source = rbds.report.layout.open_book(pathlib.Path("mine")) / "notebooks/rings.py"
+    source.write_text(source.read_text() + "# edit")
+print(rbds.__file__)
+"""
+    printed = python(code, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(tmp_path / "site")})
+    assert str(tmp_path / "site") in printed
+    assert (tmp_path / "mine/notebooks/rings.py").read_text().endswith("# edit# edit")
+    assert len(list(tmp_path.glob("mine/book/results/*.json"))) > 300
