@@ -34,4 +34,3 @@ sphinx:
     nb_code_prompt_show: Show the code
     nb_code_prompt_hide: Hide the code
     nb_render_markdown_format: myst
-    numfig: false

@@ -32,8 +32,8 @@ figures.run_figure(target, runs[0])
 
 # %% [markdown] tags=["caption"]
 r"""
-Samples of the paper's sampler on the banana, with both marginals and the training loss. This is the
-closest fit of the six.
+Samples of the paper's sampler on the banana, with both marginals and the training loss. Both marginals
+lie close to the truth.
 """
 
 # %% tags=["hide-input"]
@@ -76,7 +76,7 @@ the box. The sampler's band stays level well beyond them.
 """
 
 # %% tags=["hide-input"]
-zones = {"$|x_1| < 2$": (0, 2), "2 to 4.5": (2, 4.5), "beyond 4.5": (4.5, np.inf)}
+zones = {"$x_1$ within 2 of zero": (0, 2), "2 to 4.5": (2, 4.5), "beyond 4.5": (4.5, np.inf)}
 rows = []
 for name, (low, high) in zones.items():
     ours, exact = ((np.abs(x) >= low) & (np.abs(x) < high) for x in (x1, true_x1))
@@ -96,8 +96,8 @@ page.claim(0.6 < ours.mean() / exact.mean() < 1.4, "the arms have about the righ
 r"""
 The arms are populated at about the right rate. The gradient form deserves the credit: since
 $u_\theta$ contains $\log\pi$, its $Z$ contains the true score everywhere, even where the network has
-seen almost nothing. The band is a little too wide, most of all far out, where the ridge is steep and
-so thin compared with one step's noise.
+seen almost nothing. The band is a few per cent too wide, which is about what the noise of the last
+Euler step adds.
 
 $E_{\rm cov}$ is noisy on this target. The variance of $x_2$ depends on the fourth moment of $x_1$, and so
 on a few dozen draws in the arms. Note how high its floor is.

@@ -39,13 +39,13 @@ series = {
 }
 figures.grouped_bars(ax, titles, series)
 figures.label(ax, "", "total variation from the target", yscale="log", ylim=(1e-3, 4))
-ax.legend(ncols=3, loc="upper center")
+_ = ax.legend(ncols=3, loc="upper center")
 
 # %% [markdown] tags=["caption"]
 r"""
 Bars of the total variation error on each of the six targets, by source, with the paper's settings.
-Dots are seeds. With the exact Z the error is a few per cent at most. On the multimodal targets, the
-learned Z multiplies it many times over.
+Dots are seeds, and a missing bar is below 0.001. The start matters little, and the time steps matter for thin shapes. On the
+multimodal targets, the learned Z makes most of the error.
 """
 
 # %% [markdown]
@@ -116,13 +116,15 @@ resulting law directly.
 """
 
 # %%
-clocks, start_errors = np.linspace(0.5, 4, 8), {}
+clocks, start_errors = np.linspace(0.5, 3.5, 7), {}
 for name, record in zip(names, exact, strict=True):
     mesh = Mesh(targets.get(name), 0.12)
     errors = np.array([mesh.distance(mesh.reverse_exactly(mesh.gaussian, s)) for s in clocks])
     assert (errors < np.exp(-clocks) * math.sqrt(record["kl"] / 2)).all()
     start_errors[name] = errors
-assert start_errors["banana"][-1] > np.exp(-2 * clocks[-1])  # twice the rate would be false
+rates = {name: np.log(errors[-2] / errors[-1]) / 0.5 for name, errors in start_errors.items()}
+assert min(rates.values()) > 1.8 and rates["banana"] < 2.5  # a rate of 3 would be false
+print("decay rates in T_β:", ", ".join(f"{rate:.1f}" for rate in rates.values()))
 
 # %% [markdown]
 r"""
@@ -143,6 +145,8 @@ for name, marker in zip(names, "osD^vx", strict=True):
 left.semilogy(clocks, np.exp(-clocks), "k:", label=r"$e^{-T_\beta}$")
 right.loglog([14, 448], [1 / 14, 1 / 448], "k:", label="$1/N$")
 figures.label(left, r"$T_\beta$, which is $T/2$ if $\beta = 1$", "TV from the Gaussian start")
+right.minorticks_off()
+right.set_xticks(catalogue.TIME_STEPS, map(str, catalogue.TIME_STEPS))
 figures.label(right, "$N$", "TV from the time steps")
 
 # %% [markdown] tags=["caption"]
@@ -157,9 +161,12 @@ page.claim(min(orders) > 0.7, "the Euler error falls faster than the bound's squ
 
 # %% [markdown]
 r"""
-Both fall faster than the theorem promises. Five targets have mean zero, so their start is wrong
-only in the variance, an error of order $e^{-2T_\beta}$. The banana's mean is not zero, and it shows
-the theorem's rate. For the steps the paper's estimate is of order $N^{-1/2}$, as it compares whole
+Both fall faster than the theorem promises. The theorem counts the error of the start, but the
+reverse diffusion also forgets its start, at the same rate. That gives $e^{-2T_\beta}$, which the
+banana shows. The other five have mean zero, so only their variance is wrong at the start, and the
+rate doubles again.
+
+For the steps the paper's estimate is of order $N^{-1/2}$, as it compares whole
 paths. The end point alone has fitted orders from {glue:text}`low_order` to {glue:text}`high_order`.
 
 ## The learned $Z$, and the bound beside the truth

@@ -35,7 +35,7 @@ figures.run_figure(target, runs[0])
 # %% [markdown] tags=["caption"]
 r"""
 Samples of the paper's sampler on the mixture's contours, with both marginals and the training loss.
-All three modes are found, but they are smeared along the diagonal.
+The draws cover all three modes, but are smeared along the diagonal.
 """
 
 # %% tags=["hide-input"]
@@ -98,8 +98,8 @@ figures.label(ax, "position along the diagonal", "density")
 
 # %% [markdown] tags=["caption"]
 r"""
-A histogram of the draws along the diagonal, against the truth. The peaks are too low, and the
-valleys between them are filled in.
+A histogram of the draws along the diagonal, against the truth. The valleys are filled in, and the
+middle mode is only a plateau.
 """
 
 # %% tags=["remove-input"]

@@ -34,7 +34,8 @@ figures.run_figure(target, runs[0])
 # %% [markdown] tags=["caption"]
 r"""
 Samples of the paper's sampler on the quartic, with both marginals and the training loss. The square
-shape and the flat top are there, and the draws spill a little over the walls.
+shape and the flat top are there, and the draws spill a little over the walls. Rare states on the walls
+make the loss spike.
 """
 
 # %% tags=["hide-input"]

@@ -33,9 +33,13 @@ rng = seeded(0)
 # %% tags=["hide-input"]
 rings, grid = targets.get("rings"), Grid.uniform(8.0, 200)
 steps = list(simulate(Solution(rings, grid).z, grid, normal(rng, 1200, 2), rng))
-for ax, i in zip(figures.panels(5, height=2.0, sharey=True), (0, 100, 160, 190, 200), strict=True):
-    figures.plane(ax, rings, steps[i].x if i < 200 else steps[-1].x_next, figures.OTHER)
-    ax.set_title(f"$t = {i * grid.dt:g}$")
+for ax, i in zip(figures.panels(5, height=2.0, sharey=True), (0, 150, 185, 196, 200), strict=True):
+    ax.scatter(
+        *(steps[i].x if i < 200 else steps[-1].x_next).T, s=1.5, color=figures.EXACT, linewidths=0
+    )
+    figures.label(
+        ax, "$x_1$", "$x_2$", f"$t = {i * grid.dt:g}$", xlim=(-9.5, 9.5), ylim=(-9.5, 9.5), aspect=1
+    )
     ax.label_outer()
 
 # %% [markdown] tags=["caption"]

@@ -14,14 +14,12 @@ from rbds.checks import seeded, whole_number
 from rbds.extras import require
 from rbds.randomness import systematic
 from rbds.summary import Summary
+from rbds.weights import HIGH_K, LOW_ESS
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.figure import Figure
-
-LOW_ESS = 0.1
-HIGH_K = 0.7
 
 
 class ReliabilityWarning(UserWarning):
@@ -110,8 +108,7 @@ class Draws:
         problems = []
         if self.ess < LOW_ESS:
             problems.append(f"the ESS is only {self.ess:.2%} of the draws")
-        # k describes the tail's shape at any size. It matters once the top weight is felt.
-        if self.pareto_k > HIGH_K and self.weights.max() ** 2 > 0.01 * self.weights.square().sum():
+        if self.pareto_k > HIGH_K:
             problems.append(f"Pareto k is {self.pareto_k:.2f}, above {HIGH_K}")
         if problems:
             text = f"{' and '.join(problems)}, so estimates and their errors may be off. {advice}"
@@ -120,5 +117,5 @@ class Draws:
     def __repr__(self) -> str:
         return (
             f"Draws({len(self):,} in {len(self.names)} dimensions, ESS {self.ess:.2f}, "
-            f"log Z {self.log_z:.3f} ± {self.log_z_se:.3f}, Pareto k {self.pareto_k:.2f})"
+            f"log Z {self.log_z:.3f} ± {self.log_z_se:.2g}, Pareto k {self.pareto_k:.2f})"
         )

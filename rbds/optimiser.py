@@ -57,3 +57,8 @@ class Optimiser:
     def adopt_average(self) -> None:
         """Give the module the averaged weights."""
         self.weights.copy_(self.average)
+
+    def release(self) -> None:
+        """Give each parameter its own memory, so that it rounds as a loaded copy would."""
+        for parameter in self.parameters:
+            parameter.data = parameter.data.clone()

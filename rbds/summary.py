@@ -23,11 +23,10 @@ def _estimates(values: Tensor, weights: Tensor) -> dict[str, float]:
 
 
 def _formatted(row: dict[str, float]) -> list[str]:
-    """Enough digits to show three figures of the spread, however far from zero the mean is."""
-    ratio = abs(row["mean"]) / row["sd"] if row["sd"] > 0 else 1.0
-    digits = 3 + max(0, math.floor(math.log10(ratio + 1)))
-    widths = (digits, 3, digits, digits, digits, 2, 2)
-    return [f"{row[column]:.{width}g}" for column, width in zip(COLUMNS, widths, strict=True)]
+    """Each estimate to the third figure of the spread, and each error to two figures."""
+    place = math.floor(math.log10(row["sd"])) - 2 if 0 < row["sd"] < math.inf else 0
+    estimates = [f"{round(row[column], -place):z.{max(-place, 0)}f}" for column in COLUMNS[:5]]
+    return estimates + [f"{row[column]:.2g}" for column in COLUMNS[5:]]
 
 
 class Summary(Mapping[str, dict[str, float]]):

@@ -9,6 +9,7 @@ import sys
 import zipfile
 
 import pytest
+import torch
 from hatchling.builders.wheel import WheelBuilder
 
 import rbds
@@ -56,7 +57,11 @@ def test_the_readmes_lines_run_and_are_right(root, capsys):
     exec(re.search(r"```python\n(.*?)```", (root / "README.md").read_text(), re.DOTALL)[1], names)
     assert "mcse_mean" in capsys.readouterr().out
     row = names["draws"].summary()["x1"]
-    assert abs(row["mean"]) < 4 * row["mcse_mean"] and row["sd"] == pytest.approx(1.98, abs=0.02)
+    x = torch.linspace(-5, 5, 2001).double()
+    true_sd = float(((-((x**2 - 4) ** 2) / 2).softmax(0) @ x**2).sqrt())
+    assert abs(row["mean"]) < 4 * row["mcse_mean"] and row["sd"] == pytest.approx(
+        true_sd, abs=4 * row["mcse_sd"]
+    )
 
 
 def test_help_does_not_import_torch():

@@ -52,11 +52,11 @@ _WHOLE_PATHS = {
     "zero_last_layer": True,
 }
 APPROACHES: dict[str, tuple[str, dict[str, Any], str, tuple[int, int]]] = {
-    "RDMC, importance": ("rdmc", {}, "candidates", (300, 1000)),
-    "RDMC, Langevin": ("rdmc", {"candidates": 64, "chains": 4, "step": 0.05}, "moves", (10, 22)),
-    "PINN": ("pinn", {"outside_box": "redraw"}, "train_steps", (1100, 1600)),
-    "Deep BSDE": ("deep_bsde", _WHOLE_PATHS, "train_steps", (520, 740)),
-    "Föllmer": ("follmer", _WHOLE_PATHS, "train_steps", (560, 820)),
+    "RDMC, importance": ("rdmc", {}, "candidates", (600, 1800)),
+    "RDMC, Langevin": ("rdmc", {"candidates": 64, "chains": 4, "step": 0.05}, "moves", (20, 42)),
+    "PINN": ("pinn", {"outside_box": "redraw"}, "train_steps", (1800, 3000)),
+    "Deep BSDE": ("deep_bsde", _WHOLE_PATHS, "train_steps", (900, 1400)),
+    "Föllmer": ("follmer", _WHOLE_PATHS, "train_steps", (950, 1500)),
 }
 
 # The refined sampler, one part at a time.
@@ -71,9 +71,9 @@ LADDER: dict[str, dict[str, Any]] = {
 }
 # SMC's particles and moves, then MALA's step, start and transitions.
 EQUAL_TIME = {
-    "gmm40": (8192, 30, 1.5, 30.0, 1500),
-    "funnel": (4096, 60, 0.3, 1.0, 12_000),
-    "many_well": (16_384, 20, 0.15, 1.0, 40_000),
+    "gmm40": (8192, 20, 1.5, 30.0, 1000),
+    "funnel": (4096, 120, 0.3, 1.0, 8000),
+    "many_well": (16_384, 25, 0.15, 1.0, 35_000),
 }
 OUR_TARGETS = ("unequal_modes", "student", "ridge", "eight_schools")
 DIMENSIONS = (1, 4, 15, 30, 60)
@@ -180,6 +180,12 @@ GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
     "table3": lambda: (mala(t, seed) for seed in FIVE_SEEDS for t in PAPER_NAMES),
     "table4": lambda: (
         ablation(t, v, s) for s in THREE_SEEDS for t in PAPER_NAMES for v in ABLATIONS
+    ),
+    "unclipped": lambda: (
+        variant(
+            "quartic", seed, train_steps=500, clip=clip, outside_box="keep", rollout_start="train"
+        )
+        for seed, clip in product(THREE_SEEDS, (True, False))
     ),
     "floor": lambda: map(floor, PAPER_NAMES),
     "mala_starts": lambda: (

@@ -10,6 +10,7 @@ from rbds.density import Density, faults
 from rbds.diagnostics import reference, scores
 from rbds.experiments.paper_runs import DRAWS, Options, rounded
 from rbds.experiments.run import Record
+from rbds.refined.charts import Charts
 from rbds.refined.exploration import start_spread
 from rbds.refined.sampler import fit_density
 from rbds.refined.tempering import Mover, temper
@@ -59,8 +60,8 @@ def run_smc(target: Target, settings: Options, seed: int, progress: bool) -> Rec
     density, generator = _density(target), seeded(seed)
     spread = start_spread(density, settings["init_scale"])
     starts = faults.find_starts(density, spread, 256, generator)
-    mover = Mover(density, generator)
-    (x, _, _), log_z = temper(mover, spread, settings["particles"], settings["moves"], starts)
+    mover, cloud = Mover(density, generator), Charts.single(0 * spread, spread.diag())
+    (x, _, _), log_z = temper(mover, cloud, settings["particles"], settings["moves"], starts)
     record = {"log_z": log_z, "evaluations": density.evaluations}
     record |= _shape(x, x.new_full((len(x),), 1 / len(x)), target)
     return record | ({"points": rounded(x[:3000, :3])} if seed == 0 else {})

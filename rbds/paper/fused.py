@@ -5,6 +5,7 @@ gradient of u's network in its input is written out by hand, along with its own 
 autograd would differentiate twice.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -61,38 +62,62 @@ class _ValueAndSlope(torch.autograd.Function):
         return pull, *gradients[::-1]
 
 
-def _u_and_gradient_z(
-    model: Model, i: Tensor, x: Tensor, target: tuple[Tensor, Tensor]
+@lru_cache(maxsize=4)
+def _parameters(net: nn.Module) -> tuple[Tensor, ...]:
+    """Weights and biases in turn. Going through the modules costs as much as a small layer."""
+    return tuple(net.parameters())
+
+
+def _output(net: nn.Module, inputs: Tensor) -> Tensor:
+    *hidden, weight, bias = _parameters(net)
+    for layer in range(0, len(hidden), 2):
+        inputs = silu(linear(inputs, hidden[layer], hidden[layer + 1]))
+    return linear(inputs, weight, bias)
+
+
+def _u(model: Model, i: Tensor, x: Tensor) -> Tensor:
+    log_pi = model.log_prob(x)
+    return log_pi + model.time_left[i] * _output(model.value_net, model.features(i, x))[:, 0]
+
+
+def _value_and_gradient_z(
+    model: Model, i: Tensor, x: Tensor, features: Tensor, score: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """u_θ and β ∇u_θ in one pass, given log π and its gradient."""
-    features = model.features(i, x)
-    value, slopes = _ValueAndSlope.apply(features, *model.value_net.parameters())
+    """NN_θ and β ∇u_θ in one pass, given the target's score."""
+    value, slopes = _ValueAndSlope.apply(features, *_parameters(model.value_net))
     slope = slopes[:, : model.dim]
     if model.settings.radius_feature:
         slope = slope + slopes[:, -1:] * normalize(x, dim=1)
-    time_left = model.time_left[i]
-    gradient = torch.addcmul(target[1], time_left[:, None], slope)
-    return torch.addcmul(target[0], time_left, value), model.betas[i] * gradient
+    return value, model.betas[i] * torch.addcmul(score, model.time_left[i, None], slope)
 
 
 def _raw_z(model: Model, i: Tensor, x: Tensor) -> Tensor:
-    if model.settings.parametrisation != "gradient":
-        return model.raw_z(i, x)
-    return _u_and_gradient_z(model, i, x, value_and_gradient(model.log_prob, x))[1]
+    form = model.settings.parametrisation
+    if form == "direct":
+        return model.betas[i] * _output(model.direct_net, model.features(i, x))
+    score, features = value_and_gradient(model.log_prob, x)[1], model.features(i, x)
+    if form == "gradient":
+        return _value_and_gradient_z(model, i, x, features, score)[1]
+    return _hybrid_z(model, i, features, score)
+
+
+def _hybrid_z(model: Model, i: Tensor, features: Tensor, score: Tensor) -> Tensor:
+    beta = model.betas[i]
+    return torch.lerp(beta * _output(model.direct_net, features), beta * score, model.handover(i))
 
 
 @torch.no_grad()
 def control(model: Model, i: int, x: Tensor) -> Tensor:
     """`model.control`, for a whole batch at one time, with no graph and no second derivatives."""
     if model.settings.parametrisation != "gradient" or model.settings.radius_feature:
-        return model.control(i, x)
-    first, *middle, last = (layer for layer in model.value_net if isinstance(layer, nn.Linear))
-    of_x, of_time = first.weight.split([model.dim, 5], 1)
-    befores = [linear(x, of_x, torch.addmv(first.bias, of_time, model.features_of_time[i]))]
-    for layer in middle:
-        befores.append(linear(silu(befores[-1]), layer.weight, layer.bias))
-    pull = (last.weight * model.time_left[i]).expand_as(befores[-1])
-    for weight in reversed([of_x, *(layer.weight for layer in middle)]):
+        return model.clipped(_raw_z(model, torch.full((len(x),), i, device=x.device), x))
+    first, first_bias, *middle, last, _ = _parameters(model.value_net)
+    of_x, of_time = first.split([model.dim, 5], 1)
+    befores = [linear(x, of_x, torch.addmv(first_bias, of_time, model.features_of_time[i]))]
+    for layer in range(0, len(middle), 2):
+        befores.append(linear(silu(befores[-1]), middle[layer], middle[layer + 1]))
+    pull = (last * model.time_left[i]).expand_as(befores[-1])
+    for weight in reversed([of_x, *middle[::2]]):
         pull = torch.ops.aten.silu_backward(pull, befores.pop()) @ weight
     return model.clipped(model.betas[i] * (value_and_gradient(model.log_prob, x)[1] + pull))
 
@@ -105,13 +130,16 @@ def total_loss(model: Model, local: Batch, rollouts: Batch | None) -> tuple[Tens
 
     # The first step of the rollouts rides along with the local batch.
     if s.parametrisation == "direct":
-        y, raw_z = model.u(i, x), model.direct_z(i, x)
+        y, raw_z = _u(model, i, x), _raw_z(model, i, x)
     else:
-        log_pi, score = (part.detach() for part in value_and_gradient(model.log_prob, x))
-        y, gradient_z = _u_and_gradient_z(model, i, x, (log_pi, score))
-        raw_z = gradient_z
-        if s.parametrisation == "hybrid":
-            raw_z = torch.lerp(model.direct_z(i, x), model.betas[i] * score, model.handover(i))
+        features = model.features(i, x)
+        with torch.no_grad():
+            log_pi, score = value_and_gradient(model.log_prob, x)
+        value, gradient_z = _value_and_gradient_z(model, i, x, features, score)
+        y = torch.addcmul(log_pi, model.time_left[i], value)
+        raw_z = (
+            _hybrid_z(model, i, features, score) if s.parametrisation == "hybrid" else gradient_z
+        )
     z = model.clipped(raw_z)
     i, x, y = i + 1, advance(model, i, x, z, dw), y + bsde_increment(z, model.grid.dt, dw)
 
@@ -123,7 +151,7 @@ def total_loss(model: Model, local: Batch, rollouts: Batch | None) -> tuple[Tens
             j, state = j + 1, advance(model, j, state, z, dw)
         i, x, y = torch.cat([i[:m], j]), torch.cat([x[:m], state]), torch.cat([y[:m], value])
 
-    squares = (model.u(i, x) - y).square()
+    squares = (_u(model, i, x) - y).square()
     loss = squares[:m].mean()
     if rollouts is not None:
         loss = loss + s.rollout_weight * squares[m:].mean()

@@ -16,7 +16,7 @@ class Settings:
     """Everything that defines a run. The defaults are the paper's, where it states them."""
 
     horizon: float = 2.6  #: T
-    beta: Beta = 1.0  #: β: a constant, or a function of the noising time
+    beta: Beta = 1.0  #: β, as a constant or a function of the noising time
     time_steps: int = 112  #: N
     train_steps: int = 2000  #: K
     parametrisation: Parametrisation = "gradient"  #: how Z is computed

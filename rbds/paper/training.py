@@ -55,3 +55,4 @@ def train(model: Model, box: Box, generator: Generator) -> Iterator[float]:
         losses.append(loss.item())
         yield losses[-1]
     optimiser.adopt_average()
+    optimiser.release()

@@ -26,6 +26,11 @@ class Charts:
     means: Tensor
     roots: Tensor
 
+    @classmethod
+    def single(cls, mean: Tensor, root: Tensor) -> "Charts":
+        """One Gaussian."""
+        return cls(mean.new_ones(1), mean[None], root[None])
+
     def __len__(self) -> int:
         return len(self.masses)
 

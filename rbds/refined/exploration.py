@@ -64,6 +64,23 @@ def _near_gaussian(density: Density, laplace: Charts, generator: Generator) -> S
     )
 
 
+def _tempered(
+    mover: Mover, spread: Tensor, laplace: Charts, starts: Points, effort: float
+) -> Survey:
+    """A weighted sample from tempering, joined by draws at the peaks, which it may have lost."""
+    # Where the climbers saw many modes in many dimensions, their masses take more care.
+    care = 2 if len(laplace) > 8 and mover.density.dim > 4 else 1
+    particles = math.ceil(care**2 * max(effort, 0.25) * _SMC_PARTICLES)
+    top = laplace.masses.argmax()
+    for mean, root in ((0 * spread, spread.diag()), (laplace.means[top], laplace.roots[top])):
+        pool, log_z = temper(mover, Charts.single(mean, root), particles, 5 * care, starts)
+        found = survey(mover.density, laplace, None, pool, POOL, mover.generator)
+        # In many dimensions the wide start can lag far behind. Then start at the main peak.
+        if not log_z < found.log_z_of_draws - 10:
+            break
+    return found
+
+
 def _uncovered_mass(charts: Charts, found: Survey) -> float:
     """The share of π that lies where it is over twenty times as dense as the charts say."""
     excess = found.points.log_p - found.log_z - charts.log_joint(found.points.x).logsumexp(0)
@@ -89,12 +106,7 @@ def explore(
     if found is None:
         reach = laplace.means.abs().amax(0).maximum(widths.clamp_max(1e6 * spread))
         spread = torch.where(reach > 3 * spread, reach, spread)
-        # Where the climbers saw many modes in many dimensions, their masses take more care.
-        care = 2 if len(laplace) > 8 and density.dim > 4 else 1
-        particles = math.ceil(care**2 * max(effort, 0.25) * _SMC_PARTICLES)
-        pool, _ = temper(mover, spread, particles, 5 * care, starts)
-        # Tempering can lose a sharp peak that a climber found.
-        found, best = survey(density, laplace, None, pool, POOL, generator), None
+        found, best = _tempered(mover, spread, laplace, starts, effort), None
     typical = found.points.take(systematic(generator, found.weights, 1024))
     faults.check_integrable(density, typical)
     faults.audit(density, typical.x)

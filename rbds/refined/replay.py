@@ -11,6 +11,7 @@ from rbds.diffusion import log_normal
 from rbds.randomness import normal, systematic
 from rbds.refined.charts import Charts
 from rbds.refined.kernel import Kernel
+from rbds.weights import log_mean
 
 PATHS_AT_ONCE = 2048
 
@@ -22,6 +23,7 @@ class Survey(NamedTuple):
     weights: Tensor  # sum to one
     masses: Tensor  # of each chart's piece
     log_z: float
+    log_z_of_draws: float  # from the new draws alone: rarely much too high
     hits_walls: bool  # whether more than the odd draw had zero density
     misfit: float  # KL from the noising law of a path to its sampling law
 
@@ -106,13 +108,20 @@ def survey(
     log_weights = (points.log_p + log_ratio - chances.log()[labels]).nan_to_num(
         -math.inf, math.inf, -math.inf
     )
+    log_z_of_draws = log_mean(log_weights[:count])
     if pool is None:
-        weights, log_z = log_weights.softmax(0), float(log_weights.logsumexp(0)) - math.log(count)
+        weights, log_z = log_weights.softmax(0), log_z_of_draws
     else:
         weights, log_z = _bridge(log_weights, len(pool.x))
     masses = labels.bincount(weights, minlength=len(charts)).clamp_min(1e-6)
     kept = weights > 1e-12
     excess = (log_weights + (chances / masses).log()[labels] - log_z)[kept]
     return Survey(
-        points.take(kept), weights[kept], masses, log_z, hits_walls, float(weights[kept] @ excess)
+        points.take(kept),
+        weights[kept],
+        masses,
+        log_z,
+        log_z_of_draws,
+        hits_walls,
+        float(weights[kept] @ excess),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 import torch
@@ -187,4 +187,6 @@ def fit_density(
     x, log_p, _ = found.points.take(systematic(mover.generator, found.weights, 64))
     faults.audit(density, x)
     witness = {"x": x, "log_p": log_p}
-    return Sampler(density, labels, explored.charts, trained, witness, density.evaluations)
+    # Laid out as a loaded copy will be, so that both give the same draws to the last bit.
+    charts = Charts(*(part.contiguous() for part in astuple(explored.charts)))
+    return Sampler(density, labels, charts, trained, witness, density.evaluations)

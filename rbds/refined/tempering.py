@@ -83,30 +83,32 @@ def _next_increment(log_ratio: Tensor, left: float) -> float:
 
 
 def temper(
-    mover: Mover, spread: Tensor, count: int, moves: int, fallback: Points
+    mover: Mover, start: Charts, count: int, moves: int, fallback: Points
 ) -> tuple[Points, float]:
-    """Carry particles from N(0, spread²) to π. Returns them, and an estimate of log Z.
+    """Carry particles from the single Gaussian `start` to π. Returns them, and its log Z.
 
     If the Gaussian hardly ever lands in the support, the points `fallback` stand in for its
     draws, and the estimate is NaN.
     """
     generator, beta = mover.generator, 0.0
+    (mean,), (root,), (whitener,) = start.means, start.roots, start.whiteners
 
-    def log_start(x: Tensor) -> Tensor:
-        return log_normal(x / spread) - spread.log().sum()
+    def gaussian(x: Tensor) -> Points:
+        y = (x - mean) @ whitener.T
+        return Points(x, log_normal(y) - start.log_volumes, -y @ whitener)
 
     def tempered(p: Points) -> Points:
-        log_p = beta * p.log_p + (1 - beta) * log_start(p.x)
-        return Points(p.x, log_p, beta * p.score - (1 - beta) * p.x / spread**2)
+        _, log_q, score = gaussian(p.x)
+        return Points(p.x, beta * p.log_p + (1 - beta) * log_q, beta * p.score + (1 - beta) * score)
 
-    points = mover.density.evaluate(spread * normal(generator, count, len(spread)))
+    points = mover.density.evaluate(mean + normal(generator, count, len(mean)) @ root.T)
     points = points.take(points.log_p.isfinite())
     if len(points.x) < 16:
         points, log_z = points.join(fallback), math.nan
     else:
         log_z = math.log(len(points.x) / count)
     for _ in range(_MOST_STAGES):
-        log_ratio = points.log_p - log_start(points.x)
+        log_ratio = points.log_p - gaussian(points.x).log_p
         increment = _next_increment(log_ratio - log_ratio.max(), 1 - beta)
         beta = 1.0 if increment == 1 - beta else beta + increment
         log_z += log_mean(increment * log_ratio)
@@ -114,8 +116,8 @@ def temper(
         points = points.take(systematic(generator, (increment * log_ratio).softmax(0), count))
         for _ in range(10 if scarce else 1):
             shape = moments(points.x, torch.ones_like(points.log_p)[None], diagonal=scarce)
-            if float(shape.roots.abs().max()) < 1e-12 * float(spread.min()):  # a single point
-                shape = Charts(shape.masses, shape.means, spread.diag()[None])
+            if float(shape.roots.abs().max()) < 1e-12 * float(root.diag().min()):  # a single point
+                shape = start
             points = mover.move(points, shape, moves, tempered)
         if beta == 1:
             return points, log_z

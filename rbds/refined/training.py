@@ -124,6 +124,7 @@ def train(explored: Explored, mover: Mover, effort: float, recipe: Recipe) -> Tr
             break
         pool = refresh(mover, charts, found)
         y, score, labels = _in_charts(charts, pool, generator)
+    optimiser.release()
     kernel.load_state_dict(best_state)
     if best is explored.survey:  # the mixture's own masses make the weights smooth across charts
         return Trained(kernel, charts.masses, steps)

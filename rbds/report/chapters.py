@@ -14,7 +14,7 @@ from nbformat import NotebookNode
 from rbds.files import write_atomically
 
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
-_QUIET = ["--log-level=ERROR"]
+_QUIET = ["--log-level=CRITICAL"]
 _QUICK_NOTICE = """```{warning}
 This page was built with the **quick** profile. Its runs are tokens that try the pipeline, so
 its numbers and figures say nothing about the method.

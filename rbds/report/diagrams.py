@@ -31,7 +31,9 @@ def flow_chart(
             "patchB": patches[end],
         }
         ax.annotate("", (x1, y1), (x0, y0), arrowprops=style)
-        side: dict[str, Any] = {"ha": "left", "va": "center"} if x0 == x1 else {"ha": "center", "va": "bottom"}
+        side: dict[str, Any] = (
+            {"ha": "left", "va": "center"} if x0 == x1 else {"ha": "center", "va": "bottom"}
+        )
         ax.annotate(
             text,
             ((x0 + x1) / 2, (y0 + y1) / 2),

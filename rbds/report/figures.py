@@ -77,13 +77,13 @@ def plane(
     (first, second), mass = cells(target, box, 200)
     if points is not None:
         x = np.asarray(points)[:3000]
-        ax.scatter(x[:, 0], x[:, 1], s=2.5, color=colour, alpha=0.4, linewidths=0)
+        ax.scatter(x[:, 0], x[:, 1], s=2.5, color=colour, alpha=0.5, linewidths=0)
     # The contours enclose 99%, 80% and 40% of the mass.
     ordered = mass.flatten().sort().values
     levels = ordered[
         torch.searchsorted(ordered.cumsum(0), mass.sum() * torch.tensor([0.01, 0.2, 0.6]))
     ]
-    ax.contour(first, second, mass.T, levels, colors=[EXACT], linewidths=0.5, alpha=0.8)
+    ax.contour(first, second, mass.T, levels, colors=[EXACT], linewidths=0.5, alpha=0.4, zorder=0)
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$", title=title, aspect="equal")
 
 

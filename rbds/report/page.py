@@ -82,7 +82,11 @@ def quote(**named: Any) -> None:
     """Make values available to the prose. Floats are shown to two significant digits."""
     for name, value in named.items():
         value = value.item() if hasattr(value, "item") else value
-        glue(name, number(value) if isinstance(value, float) else str(value), display=False)
+        glue(
+            name,
+            number(value) if isinstance(value, float) else str(value).replace("\u00a0", " "),
+            display=False,
+        )
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

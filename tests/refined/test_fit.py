@@ -43,8 +43,10 @@ def test_products_of_cauchy_tails_are_tamed_and_saved(tmp_path):
     def log_prob(x):
         return -x.square().log1p().sum(1)
 
-    rbds.fit(log_prob, 3, progress=False).save(tmp_path / "cauchy.rbds")
+    sampler = rbds.fit(log_prob, 3, progress=False)
+    sampler.save(tmp_path / "cauchy.rbds")
     draws = rbds.load(tmp_path / "cauchy.rbds", log_prob).sample(20_000, seed=0)
+    assert torch.equal(draws.particles, sampler.sample(20_000, seed=0).particles)
     assert draws.ess > 0.7 and abs(draws.log_z - 3 * math.log(math.pi)) < 4.5 * draws.log_z_se
     assert draws.summary()["x2"]["95%"] == pytest.approx(math.tan(0.45 * math.pi), rel=0.15)
 

@@ -94,12 +94,8 @@ def test_moves_in_charts_leave_a_non_gaussian_law_invariant(count):
 
 def test_tempering_estimates_the_constant():
     target = targets.get("spaced_mixture")
+    cloud = Charts.single(torch.zeros(2).double(), 10 * torch.eye(2).double())
     estimates = torch.tensor(
-        [
-            temper(
-                Mover(density_of(target), seeded(s)), torch.full((2,), 10.0).double(), 1000, 5, None
-            )[1]
-            for s in range(10)
-        ]
+        [temper(Mover(density_of(target), seeded(s)), cloud, 1000, 5, None)[1] for s in range(10)]
     )
     assert abs(estimates.mean() - target.log_z) < 4 * estimates.std() / 10**0.5 < 0.2

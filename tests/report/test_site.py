@@ -25,10 +25,10 @@ INSPECT = """async () => {
   return {
     faults: [
       ...all('mjx-merror, [mathcolor="red"]').map(node => "maths error: " + node.textContent),
-      ...all(".math").filter(node => !node.querySelector("mjx-container")).map(() => "raw TeX"),
+      ...all(".math:not(:has(mjx-container))").map(() => "raw TeX"),
       ...all("img").filter(node => !node.naturalWidth).map(node => "broken image: " + node.src),
       ...all("article img").filter(node => !node.alt.includes(" ")).map(() => "no alt text"),
-      ...(prose?.textContent.match(/\\$[^$]+\\$|\\{glue/g) ?? []).map(text => "raw markup: " + text),
+      ...(prose?.textContent.match(/\\$[^$]+\\$|\\{glue/g) ?? []).map(text => "markup: " + text),
     ],
     links: all("a[href]").map(node => node.href),
     anchors: all("[id]").map(node => node.id),

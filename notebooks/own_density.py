@@ -1,0 +1,285 @@
+# %% [markdown]
+r"""
+# Your own density
+
+This chapter is for a reader who has a model and wants its posterior. It needs nothing from the
+earlier ones. We start with three lines, then ask a real question whose answer has two modes.
+"""
+
+# %% tags=["hide-input"]
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import statsmodels.datasets.sunspots
+import torch
+from torch.distributions import HalfNormal, Normal
+
+import rbds
+from rbds.baselines.mala import mala
+from rbds.checks import seeded
+from rbds.report import figures, page
+
+page.setup()
+
+# %% [markdown]
+r"""
+## Three lines
+
+Write the log-density in torch operations, for a batch of points `(n, dim)`. Any constant may be
+left out.
+"""
+
+# %% tags=["nbval-ignore-output"]
+sampler = rbds.fit(lambda x: -((x**2 - 4) ** 2).sum(-1) / 2, dim=2)
+draws = sampler.sample(10_000, seed=1)
+draws.summary()
+
+# %% [markdown]
+r"""
+The draws are independent and *weighted*. `summary()` and `plot()` use the weights, and
+`draws.resample(4000)` gives plain draws. `mcse_mean` is the Monte Carlo error of the mean.
+
+## Is there a clock in the Sun?
+
+Sunspots come and go about every eleven years. That could be a pendulum that is knocked at random,
+which keeps no time in the long run. Or there could be a strict clock underneath. We take the view of
+an astronomer in 1850, with the yearly counts since 1700. (The data are NOAA's, in the public domain,
+as shipped by statsmodels.)
+"""
+
+# %%
+counts = statsmodels.datasets.sunspots.load_pandas().data.query("YEAR <= 1850")
+year, root = (
+    torch.tensor(counts.YEAR.to_numpy()),
+    torch.tensor(counts.SUNACTIVITY.to_numpy()).sqrt(),
+)
+y, t = (root - root.mean()) / root.std(), year[2:] - 1775
+past = torch.stack([torch.ones(len(t)), y[1:-1], y[:-2]])
+
+# %% tags=["hide-input"]
+ax = figures.panels(height=2.2, wide=True)
+ax.plot(year, y, ".-", color=figures.EXACT)
+figures.label(ax, "year", "root of the count, scaled")
+
+# %% [markdown] tags=["caption"]
+r"""
+Yearly sunspot activity from 1700 to 1850. The cycle is plain, but its length and height vary.
+"""
+
+# %% [markdown]
+r"""
+In the *pendulum* model each year follows from the two before it. The *clock* model adds a wave of
+unknown period $P$, between 8 and 14 years:
+
+$$
+y_t = \phi_0 + \phi_1 y_{t-1} + \phi_2 y_{t-2} + a\cos\frac{2\pi t}{P} + b\sin\frac{2\pi t}{P} + \text{noise}.
+$$
+
+To compare models by $\log Z$, the constants do matter: each prior must integrate to one.
+"""
+
+
+# %%
+def pendulum(x, wave=0.0):
+    phi, noise = x[:, :3], x[:, 3:4]
+    prior = Normal(0, 1).log_prob(phi).sum(1) + HalfNormal(1.0).log_prob(noise[:, 0])
+    return prior + Normal(phi @ past + wave, noise).log_prob(y[2:]).sum(1)
+
+
+def clock(x):
+    a, b, period = x[:, 4:5], x[:, 5:6], x[:, 6:]
+    angle = 2 * torch.pi * t / period
+    prior = Normal(0, 0.2).log_prob(x[:, 4:6]).sum(1) - np.log(14 - 8)
+    return prior + pendulum(x, a * angle.cos() + b * angle.sin())
+
+
+names = ["phi0", "phi1", "phi2", "noise", "a", "b", "period"]
+bounds = [None, None, None, (0, None), None, None, (8, 14)]
+
+# %% [markdown]
+r"""
+`bounds` declares the support. The sampler works on logs and logits behind the scenes, and the draws
+come back in your own units.
+"""
+
+# %% tags=["nbval-ignore-output"]
+sampler = rbds.fit(clock, dim=7, bounds=bounds, names=names)
+draws = sampler.sample(20_000, seed=1)
+print(sampler, draws, sep="\n")
+draws.summary()
+
+# %%
+draws.plot(["phi1", "a", "b", "period"])
+
+# %% [markdown] tags=["caption"]
+r"""
+A corner plot of four parameters of the clock model. The period has two main modes, near 10 and 11
+years, and each has its own phase. Its mean, in the table above, lies between them.
+"""
+
+# %% [markdown]
+r"""
+## A check, and a chain that gets it wrong
+
+Given the period and the noise, the model is a linear regression. So quadrature over those two gives
+the exact answer, which you would rarely have.
+"""
+
+
+# %% tags=["hide-input"]
+def log_evidence(design):
+    """Integrate out the coefficients, which are standard normal, and then the noise."""
+    noise = torch.linspace(0.25, 0.6, 141).double()[:, None]
+    sizes, axes = torch.linalg.eigh(design @ design.T)
+    explained = ((axes.T @ design @ y[2:]) ** 2 / (sizes + noise**2)).sum(1)
+    log_det = len(t) * (2 * torch.pi * noise[:, 0] ** 2).log() + (sizes / noise**2).log1p().sum(1)
+    log_fit = -(log_det + (y[2:] @ y[2:] - explained) / noise[:, 0] ** 2) / 2
+    return (log_fit + HalfNormal(1.0).log_prob(noise[:, 0])).logsumexp(0) + np.log(0.0025)
+
+
+periods = torch.linspace(8.005, 13.995, 600).double()
+angles = 2 * torch.pi * t / periods[:, None]
+by_period = torch.stack(
+    [log_evidence(torch.cat([past, 0.2 * torch.stack([a.cos(), a.sin()])])) for a in angles]
+)
+exact_share = float(by_period.softmax(0)[periods > 10.5].sum())
+
+# %% [markdown]
+r"""
+For comparison we run MALA, scaled to the width of a mode, from each of the two modes.
+"""
+
+# %%
+widths = torch.tensor([0.03, 0.04, 0.04, 0.025, 0.05, 0.05, 0.05]).double()
+
+
+def mala_periods(a, b, period, chains=200, steps=1000):
+    def log_prob(z):
+        x = z * widths
+        return torch.where((x[:, 6] - 11).abs() < 3, clock(x), -torch.inf)
+
+    start = torch.tensor([0, 1.3, -0.65, 0.42, a, b, period]).double() / widths
+    *_, (z, _) = islice(mala(log_prob, start.expand(chains, 7), 0.7, seeded(0)), steps)
+    return z[:, 6] * widths[6]
+
+
+def wave_at(period):
+    angle = 2 * torch.pi * t / period
+    design = torch.cat([past, torch.stack([angle.cos(), angle.sin()])])
+    return torch.linalg.lstsq(design.T, y[2:, None]).solution[3:, 0].tolist()
+
+
+chains = {start: mala_periods(*wave_at(start), start) for start in (10.0, 11.0)}
+
+# %% tags=["hide-input", "nbval-ignore-output"]
+share = float(draws.weights[draws.particles[:, 6] > 10.5].sum())
+mala_shares = [float((ends > 10.5).double().mean()) for ends in chains.values()]
+assert abs(share - exact_share) < 0.03 and mala_shares[1] - mala_shares[0] > 0.3
+page.table(
+    ("", "exact", "`rbds.fit`", "MALA from 10", "MALA from 11"),
+    [("probability that $P > 10.5$", exact_share, share, *mala_shares)],
+)
+
+# %% tags=["hide-input"]
+bins = np.linspace(8, 14, 81)
+samples = {"rbds.fit": (draws.resample(10_000, seed=2)[:, 6], figures.REFINED)}
+samples |= {f"MALA from {start:g}": (ends, figures.MALA) for start, ends in chains.items()}
+for ax, (title, (sample, colour)) in zip(
+    figures.panels(3, height=2.6, sharey=True), samples.items(), strict=True
+):
+    figures.histogram(ax, sample, bins, colour, "")
+    ax.plot(periods, by_period.softmax(0) / 0.01, color=figures.EXACT, lw=0.8)
+    figures.label(ax, "period, in years", "density", title)
+    ax.label_outer()
+
+# %% [markdown] tags=["caption"]
+r"""
+Histograms of the period from the refined sampler and from two MALA runs, with the exact posterior as
+a line. After a thousand steps, most chains are still in the mode where they began.
+"""
+
+# %% [markdown]
+r"""
+## Which model?
+
+The mean weight estimates the evidence, so the comparison costs one more fit.
+"""
+
+# %% tags=["nbval-ignore-output"]
+simple = rbds.fit(pendulum, dim=4, bounds=bounds[:4], names=names[:4]).sample(20_000, seed=1)
+
+exact = float(by_period.logsumexp(0)) - np.log(600), float(log_evidence(past))
+rows = []
+for name, fitted, truth in zip(("clock", "pendulum"), (draws, simple), exact, strict=True):
+    assert abs(fitted.log_z - truth) < 5 * fitted.log_z_se + 0.005
+    rows.append((name, f"{fitted.log_z:.3f} ± {fitted.log_z_se:.4f}", f"{truth:.3f}"))
+page.table(("model", r"$\log Z$", "by quadrature"), rows)
+page.claim(abs(draws.log_z - simple.log_z) < 0.5, "the two models are level")
+
+# %% [markdown]
+r"""
+The two are level. A clock fits better, but by no more than its three extra parameters cost. Our
+astronomer should keep counting. As always with evidence, the verdict depends on the priors: try a
+wider one for $a$ and $b$.
+
+## Keeping the result
+
+A saved sampler holds no code, so loading needs the density again, and checks that it is the same.
+"""
+
+# %%
+with TemporaryDirectory() as folder:
+    sampler.save(Path(folder) / "clock.rbds")
+    again = rbds.load(Path(folder) / "clock.rbds", clock)
+assert torch.equal(again.sample(20_000, seed=1).particles, draws.particles)
+
+# %% [markdown]
+r"""
+`draws.to_arviz()` hands resampled draws to ArviZ. They form one shuffled chain with some repeats, so
+take Monte Carlo errors from `summary()` and not from ArviZ.
+
+## Reading the diagnostics
+
+| Number | Healthy | If not |
+|---|---|---|
+| `draws.ess`, the effective share of the draws | above 0.5; a warning below 0.1 | Raise `effort`, or reparametrise. |
+| `draws.pareto_k`, the tail index of the weights | below 0.7; a warning above | Rare large weights may be missing, and the errors too small. Draw more, or raise `effort`. |
+| `draws.log_z_se` | small beside the differences that you care about | Draw more. |
+| `log_z` from two seeds, or two values of `init_scale` | equal within a few errors | The lower one [has missed a mode](harder_targets.ipynb). |
+
+## When the function is the problem
+
+`rbds.fit` checks the density before it trains. An error names the cause and the cure.
+"""
+
+# %%
+try:
+    rbds.fit(lambda x: 2 * x.log() - x, dim=1)
+except ValueError as error:
+    print(error)
+
+# %% [markdown]
+r"""
+| Your function | What happens |
+|---|---|
+| returns `-inf` in places | That is zero density. Use it for a bound that depends on another parameter, and `bounds` for the rest. |
+| is NaN, `+inf`, or has a NaN gradient | An error shows the point, unless it lies so far out that no mass is near. |
+| takes one point at a time | Pass `vectorized=False`. It is much slower if the function branches on values. |
+| uses NumPy or SciPy | An error: the sampler needs torch's gradient. |
+| holds float32 matrices | It is called in float32. Otherwise it is called in float64. |
+| has no finite integral | An error, if rays from the mass show it. |
+| is costly | It is called in chunks, and `sampler.evaluations` counts the points. |
+
+## Limits, and other tools
+
+- **At most 100 dimensions**, all continuous. Beyond that, or for a large hierarchical model with one
+  mode, use NUTS. It scales to thousands of parameters, though it gives no $\log Z$.
+- **Tens of thousands of evaluations at least**, with gradients. For a costly simulator or a function
+  with no gradient, nested sampling [needs fewer](benchmark.ipynb), and needs only values.
+- **No search finds every mode.** A narrow mode far outside `init_scale`, or in many dimensions, can be
+  missed without a warning.
+- **`device=`** passes through both samplers, but it is untried on a GPU. It needs float64, which
+  Apple's MPS lacks.
+"""
