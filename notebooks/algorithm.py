@@ -26,9 +26,6 @@ from rbds.report import diagrams, figures, page
 page.setup()
 rng = seeded(0)
 
-# %% tags=["parameters"]
-train_steps = 600  # of the live run
-
 # %% tags=["hide-input"]
 blue, orange, green = figures.PAPER, figures.MALA, figures.REFINED
 diagrams.flow_chart(
@@ -104,7 +101,7 @@ page.source(Model.gradient_z, Model.direct_z, Model.hybrid_z)
 r"""
 $Z$ enters the equation for $Y$ squared, so one large value can wreck a batch. The paper clips it
 softly, to $\hat z = \kappa\tanh(z/\kappa)$, and lets the level $\kappa$ follow the size of $Z$. (The
-paper and the code's comments call this level $c$.)
+paper calls this level $c$.)
 """
 
 # %% tags=["remove-input"]
@@ -222,8 +219,11 @@ assert not torch.allclose(fast, loss_and_gradient(losses.total_loss))
 
 # %% [markdown]
 r"""
-Here is a short run, live. Its weights warn that it is not finished; we look only at its raw draws.
+Here is a short run, live. If you rerun it, `sample` will warn that these draws are poor, as they are.
 """
+
+# %% tags=["parameters"]
+train_steps = 600
 
 # %%
 mixture = rbds.targets.get("mixture")
@@ -288,7 +288,8 @@ page.claim(
 # %% [markdown]
 r"""
 $\varepsilon_Z$ is the error of $Z$ integrated over time, which [the next chapter](errors.ipynb)
-relates to the total variation.
+relates to the total variation. The gradient form is closest on both, although $W_1$, which is swayed by
+the masses of the modes, prefers the paper's choice of the direct form.
 
 ## The exact solution is not the minimum
 
@@ -296,9 +297,10 @@ One would hope that the local loss is smallest at the true $u$. It is not. Expan
 write $H=\nabla^2u_\theta$ and $\mathcal P$ for the left side of the PDE {eq}`eq-pde`:
 
 $$
-\mathcal R \approx \mathcal P\,\Delta t + \tfrac12\bar\beta^2\bigl(\Delta W^\top H\Delta W - \Delta t\operatorname{tr}H\bigr),
-\qquad
-\mathbb E\,\mathcal R^2 \approx \Delta t^2\bigl(\mathcal P^2 + \tfrac12\bar\beta^4\|H\|_F^2\bigr).
+\begin{aligned}
+\mathcal R &\approx \mathcal P\,\Delta t + \tfrac12\bar\beta^2\bigl(\Delta W^\top H\Delta W - \Delta t\operatorname{tr}H\bigr), \\
+\mathbb E\,\mathcal R^2 &\approx \Delta t^2\bigl(\mathcal P^2 + \tfrac12\bar\beta^4\|H\|_F^2\bigr).
+\end{aligned}
 $$ (eq-flattening)
 
 Both parts shrink like $\Delta t^2$, so a finer grid does not change their balance. The second is a

@@ -103,7 +103,8 @@ page.table(
 # %% [markdown]
 r"""
 Now use the PDE {eq}`eq-pde`. It says that the time and curvature terms, with the first part of the
-drift, add up to $-\frac12\|Z\|^2 dt$. The rest of the drift is $\|Z\|^2 dt$. What remains is the
+drift, add up to $-\frac12\|Z\|^2 dt$. The rest of the drift is $\|Z\|^2 dt$. (The paper's display
+drops the square from this term, a slip that does not reach its result.) What remains is the
 paper's forward-backward SDE (FBSDE):
 
 $$

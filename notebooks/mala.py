@@ -36,8 +36,8 @@ for row, name in zip(figures.panels(3, 2, height=2.7), ("spaced_mixture", "rings
 
 # %% [markdown] tags=["caption"]
 r"""
-Draws of the paper's sampler and of MALA from two starts, on the spaced mixture and the rings. MALA
-never leaves the mode in which it starts, so its start decides its answer.
+Draws of the paper's sampler and of MALA from two starts, on the spaced mixture and the rings. Here MALA
+hardly ever leaves the mode in which it starts, so its start decides its answer.
 """
 
 # %% tags=["remove-input"]

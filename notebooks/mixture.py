@@ -118,12 +118,14 @@ page.claim(
 r"""
 The shares are roughly right, with the middle mode a little light. The shapes are not: along the
 diagonal each mode is {glue:text}`wider` too wide, against {glue:text}`across` across it.
+The outer modes are also heavy and pushed outwards, which is why our $E_{\rm cov}$ exceeds the printed
+one. That score is fragile here: after only 500 steps [it is lower](ablations.ipynb).
 
 Across the diagonal the true $Z$ is linear, which a network learns at once. Along it, $Z$ must change
 sign sharply at each valley in the last few steps. The direct form has no access to $\nabla\log\pi$,
 so it has to learn those turns from the residual alone, and
 [it is worst at the end](algorithm.ipynb).
 
-This is also a lesson about scores. The final loss is among the smallest of the six targets, and
+This is also a lesson about scores. The final loss is the smallest of the six targets, and
 $W_1$ looks modest. Yet the total variation from the target is {glue:text}`tv`.
 """

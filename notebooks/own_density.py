@@ -27,7 +27,7 @@ page.setup()
 r"""
 ## Three lines
 
-Write the log-density in torch operations, for a batch of points `(n, dim)`. Any constant may be
+After `import rbds`, write the log-density in torch operations, for a batch of points `(n, dim)`. Any constant may be
 left out.
 """
 

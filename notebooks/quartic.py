@@ -4,8 +4,8 @@ r"""
 
 The density $e^{-x_1^4-x_2^4}$ looks harmless: one mode, flat on top. The trouble is its score,
 $-4x^3$. An Euler step multiplies a state by about $1 - 4x^2\Delta t$, so a particle that strays far
-enough is thrown further out on the other side, and the next step is worse. This is the target for
-which the paper clips $Z$.
+enough is thrown further out on the other side, and the next step is worse. This is the target on
+which the paper needs its clipping of $Z$.
 """
 
 # %% tags=["hide-input"]
@@ -116,5 +116,6 @@ page.table(
 r"""
 The threshold is $\sqrt{1/(2\Delta t)}\approx4.6$. The broad proposal, $N(0,2.2^2 I)$, passes it with
 about one coordinate in thirty. So this target is very sensitive to what is done with broad states
-outside the box, [which the paper does not say](choices.ipynb).
+outside the box, [which the paper does not say](choices.ipynb). We draw them again, and that is the
+likely reason why our final loss is so far below the printed one.
 """

@@ -73,7 +73,7 @@ r"""
 The middle mode's share is {glue:text}`middle`. That alone explains the large $E_{\rm cov}$, ours and
 presumably the paper's: the variance along the diagonal is proportional to the outer modes' mass.
 
-## Why the loss hardly notices
+## Why wrong masses are hard to notice
 
 Suppose that the network had learned the exact solution for the *wrong* masses, say 1/6, 2/3, 1/6.
 Inside each mode the score does not depend on the masses. The two controls differ only in the
@@ -121,5 +121,5 @@ r"""
 Doubling the middle mode's mass costs an $\varepsilon_Z$ of only {glue:text}`epsilon`, where the trained
 models have {glue:text}`learned`. The masses are decided by a small signal, in the middle of the
 path, that has to be carried back from $T$ one short residual at a time. Larger errors elsewhere
-take the optimiser's attention. [Importance weights](weights.ipynb) repair exactly this.
+probably take the optimiser's attention. [Importance weights](weights.ipynb) repair exactly this.
 """

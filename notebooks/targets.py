@@ -44,6 +44,9 @@ r"""
 | [Banana](banana.ipynb) | a normal density at $(x_1/2,\; 2x_2 + 0.4(x_1^2+4))$ | a curved ridge |
 | [Rings](rings.ipynb) | $f(r)/2\pi r$, where $f$ has peaks at $r = 2,4,6,8$ | thin, nested modes |
 
+The banana's normal has mean $(0,4)$, unit variances and correlation 0.5. The rings' $f$ mixes four
+normals of standard deviation 0.2, with weights 0.1, 0.4, 0.1 and 0.4.
+
 Each target in the package carries its own truth: an exact sampler, its mean and covariance, and
 $\log Z = \log\int\pi$. (This $Z$, the paper's $c$, is the usual name for a normalising constant. It
 always appears as $\log Z$, and has nothing to do with the control.) Quadrature confirms the

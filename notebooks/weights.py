@@ -242,8 +242,9 @@ page.table(
 # %% [markdown]
 r"""
 Read the table downwards. Regression alone already rivals or beats the paper's sampler. The target's
-score matters where the target is thin, and the learned variance where it has separate modes. With one
-chart the funnel stays out of reach. One seed's ESS is noisy when a few weights are large, as on the banana.
+score adds little in so few dimensions, and the learned variance helps where there are separate modes.
+It does not help on the banana or the funnel, where a single chart leaves the tails short and a few
+huge weights decide the ESS.
 
 The charts buy the most, and the last row shows how much: in few dimensions the mixture does most of the
 work, and the network adds the last few per cent. For a Gaussian mixture it has nothing to add, and

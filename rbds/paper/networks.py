@@ -74,7 +74,7 @@ class Model(nn.Module):
         return torch.lerp(self.direct_z(i, x), terminal, self.handover(i))
 
     def handover(self, i: Tensor) -> Tensor:
-        """α(t) = (t/T)^p."""
+        """(t/T)^p."""
         return self.features_of_time[i, :1] ** self.settings.hybrid_power
 
     def raw_z(self, i: Tensor, x: Tensor) -> Tensor:
@@ -83,11 +83,11 @@ class Model(nn.Module):
         return forms[self.settings.parametrisation](i, x)
 
     def clipped(self, z: Tensor) -> Tensor:
-        """c tanh(z / c), coordinate by coordinate."""
+        """κ tanh(z / κ), coordinate by coordinate."""
         return self.clip_level * torch.tanh(z / self.clip_level) if self.settings.clip else z
 
     def adapt_clip_level(self, raw_z: Tensor) -> None:
-        """Move c towards a high quantile of the size of Z."""
+        """Move κ towards a high quantile of the size of Z."""
         s = self.settings
         quantile = raw_z.detach().abs().quantile(s.clip_quantile)
         aim = (s.clip_margin * quantile).clamp(s.clip_min, s.clip_max)

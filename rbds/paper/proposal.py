@@ -30,7 +30,7 @@ class Proposal:
         self.replay = model.betas.new_empty(0)
 
     def broad(self, count: int) -> Tensor:
-        """Draws of ρ N(0, σ² I) + (1 - ρ) Unif(D)."""
+        """Draws from a mixture of a wide normal and the uniform law on D."""
         s, shape = self.settings, (count, self.model.dim)
         gaussian = s.broad_sd * normal(self.generator, *shape, dtype=self.dtype)
         in_box = torch.lerp(self.low, self.high, uniform(self.generator, *shape, dtype=self.dtype))

@@ -13,8 +13,6 @@ from rbds.refined.charts import Charts
 from rbds.refined.kernel import Kernel
 from rbds.weights import log_mean
 
-PATHS_AT_ONCE = 2048
-
 
 class Survey(NamedTuple):
     """Old particles and new draws, weighted together as one sample of π."""
@@ -30,7 +28,7 @@ class Survey(NamedTuple):
 
 def paths_at_once(dim: int) -> int:
     """How many paths to run together, so that the network's activations stay in the cache."""
-    return max(256, min(PATHS_AT_ONCE, 4 * PATHS_AT_ONCE // dim))
+    return max(256, min(2048, 8192 // dim))
 
 
 def propose(

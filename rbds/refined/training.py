@@ -11,9 +11,9 @@ from rbds.density import Points
 from rbds.optimiser import Optimiser
 from rbds.randomness import integers
 from rbds.refined.charts import Charts
-from rbds.refined.exploration import POOL, Explored, refresh
 from rbds.refined.kernel import Kernel, Shape
 from rbds.refined.replay import survey
+from rbds.refined.settling import POOL, Explored, refresh
 from rbds.refined.tempering import Mover
 
 _FIRST_ROUND = 400
@@ -120,12 +120,16 @@ def train(explored: Explored, mover: Mover, effort: float, recipe: Recipe) -> Tr
         if gain > 0:
             best, best_state = found, copy.deepcopy(kernel.state_dict())
         # The next round would cost more than all before it, and gain less.
-        if gain < max(0.07, 0.1 * before) / effort or best.misfit < 0.05 / effort:
+        stalled = gain < max(0.07, 0.1 * before) / effort
+        slow_start = steps == _FIRST_ROUND and best.misfit > 0.3  # sharp features come late
+        if (stalled and not slow_start) or best.misfit < 0.05 / effort:
             break
         pool = refresh(mover, charts, found)
         y, score, labels = _in_charts(charts, pool, generator)
     optimiser.release()
     kernel.load_state_dict(best_state)
-    if best is explored.survey:  # the mixture's own masses make the weights smooth across charts
-        return Trained(kernel, charts.masses, steps)
-    return Trained(kernel, best.masses / best.masses.sum(), steps)
+    masses = best.masses / best.masses.sum()
+    # With no training, the mixture's own masses make the weights smooth across charts. They
+    # are kept unless the survey found them wrong by more than its noise.
+    agree = float(masses @ (masses / charts.masses).log()) < 2 * len(charts) / POOL
+    return Trained(kernel, charts.masses if best is explored.survey and agree else masses, steps)

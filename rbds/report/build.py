@@ -52,7 +52,8 @@ def build(
         layout.copy((*layout.PAGES, *executed), root, tree)
 
     work = {}
-    for name, source in sources.items():
+    # The longest go first, so that no core is left waiting for one at the end.
+    for name, source in sorted(sources.items(), key=lambda item: -item[1].stat().st_size):
         chapter = tree / layout.CHAPTERS / f"{name}.ipynb"
         if tree == root and chapter.exists() and chapters.was_edited(chapter):
             print(f"keeping your edits in {chapter}; delete it to rebuild it from {source}")

@@ -55,4 +55,4 @@ def table_2_row(name: str, records: Sequence[Record]) -> None:
         [f"ours, {len(records)} seeds", *score_cells(records), spread(values(records, "loss"))],
         ["exact draws", *map(number, floor(name)), "–"],
     ]
-    table(("", *SCORE_HEADER, "final loss"), rows)
+    table(("Table 2", *SCORE_HEADER, "final loss"), rows)
