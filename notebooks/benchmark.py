@@ -115,8 +115,8 @@ page.table(("", "s to 10⁴", "s to 10⁵", "evaluations", r"error of $\log Z$",
 # %% [markdown]
 r"""
 On the three targets in the plane, `rbds.fit` reaches 10,000 effective draws at least
-{glue:text}`speed_up` times sooner than the faster of nautilus and pocoMC. The lead widens at 100,000,
-as a fitted sampler draws cheaply. A single NUTS chain stays in one mode, so its ESS means little on
+{glue:text}`speed_up` times sooner than the faster of nautilus and pocoMC.
+A single NUTS chain stays in one mode, so its ESS means little on
 the multimodal targets: look at its $W_1$.
 
 **Where we lose.**
@@ -124,7 +124,7 @@ the multimodal targets: look at its $W_1$.
 - *Evaluations.* `rbds.fit` uses several times as many as any peer that finished, apart from NUTS on the
   rings, and most of them need a gradient. These targets cost microseconds. At ten milliseconds a point,
   nautilus would finish first.
-- *Accuracy at equal ESS.* We have no edge. On the rings and on eight schools, nautilus's $\log Z$ is the
+- *Accuracy at equal ESS.* We have no steady edge. On the rings and on eight schools, nautilus's $\log Z$ is the
   closer one.
 - *A slow NUTS.* Pyro's runs in Python. A compiled one, such as Stan's, would be far faster on eight
   schools, and we did not measure it.

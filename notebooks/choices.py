@@ -5,7 +5,7 @@ r"""
 We found no code by the authors, and the paper omits a dozen settings. Do they matter?
 
 They do: some change the error many times over. We never altered a stated setting. For the others, we tried
-the reasonable readings on seeds 100 and 101, which no table of results uses. We looked for one reading
+the reasonable readings on seeds 100 and 101, which no other chapter uses. We looked for one reading
 that brings every $W_1$ within twice the printed value. Where none did, a target has its own.
 
 ## Our reading

@@ -75,7 +75,7 @@ for row, (name, (second, xlim, ylim)) in zip(
 # %% [markdown] tags=["caption"]
 r"""
 A thousand raw draws of each method on the three benchmarks, beside exact ones. SMC never enters the
-funnel's neck. MALA fills the four corners of Many-Well evenly, where one should dominate.
+funnel's neck. MALA gives too much to Many-Well's minor corners.
 """
 
 # %% [markdown]
@@ -172,7 +172,10 @@ page.table(("3 seeds", "ESS", r"error of $\log Z$", "fit, s", "evaluations"), ro
 
 # %% [markdown]
 r"""
-Three devices help here. Tens of thousands of cheap scouts look for places where the density is
+The ridge's $\log Z$ comes out low on each seed, by about two standard errors. As on
+[the banana](weights.ipynb), the far tips are drawn too rarely.
+
+Three devices help on such shapes. Tens of thousands of cheap scouts look for places where the density is
 higher than the known peaks predict, which finds narrow modes. Each chart has a light, wide copy, which
 keeps the weights in the tails small. And if heavy tails still defeat the charts, the sampler squeezes
 those coordinates with an inverse sinh and tries again.

@@ -124,13 +124,18 @@ rows += [
     ),
 ]
 page.table(HEADER, rows)
+missed = {n for n in names if not verdicts.table_3(n).all()}
+page.claim(missed == {"banana", "correlated_gaussian"}, "Table 3 misses on two targets")
 page.claim(all(verdicts.table_2(n)[2] for n in names), "every W1 of Table 2 holds")
 
 # %% [markdown]
 r"""
 In short: the theory stands, and the method reaches about the printed accuracy, with every $W_1$ of
 Table 2 within the factor of two. The finer findings of the ablation study depend on
-[settings that the paper does not give](choices.ipynb), and many do not carry over to ours.
+[settings that the paper does not give](choices.ipynb), and many do not carry over to ours. The
+unclipped quartic, for one, [does diverge under another reading](ablations.ipynb). Table 3's misses are
+on the banana, for the reason below, and on the correlated Gaussian, where our MALA is at the floor and
+the printed run is a little above it.
 
 ## Errata
 

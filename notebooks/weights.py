@@ -178,6 +178,10 @@ is false, so the sampler tests for one and then drops it.
 
 **Learn the variance.** A true reverse step is narrower than Euler's where $u$ is concave. The
 covariance of the two estimates above gives that curvature, with no second derivative.
+
+The steps run down a ladder of noise levels, evenly spaced in $\log(\sigma/\alpha)$. One rung up is exactly
+$N(ay, v)$. One rung down is normal too, with mean $ay + \sqrt v\,\texttt{shift}$ and standard deviation
+$\sqrt v\,\exp(\texttt{stretch})$. The network gives those two, and both start at zero.
 """
 
 # %% tags=["remove-input"]
@@ -321,6 +325,10 @@ band marks two standard errors.
 
 # %% tags=["remove-input"]
 covered = np.abs(scores) < 2
+page.claim(
+    (np.array(scores)[~covered] < 0).all() and covered[[0, 1, 3]].all(),
+    "the misses are low, and on the banana",
+)
 page.quote(covered=int(covered.sum()), fits=covered.size, share=f"{covered.mean():.0%}")
 page.claim(
     abs(covered.mean() - 0.954) < 2.5 * (0.954 * 0.046 / covered.size) ** 0.5,
@@ -329,7 +337,9 @@ page.claim(
 
 # %% [markdown]
 r"""
-The band holds {glue:text}`covered` of {glue:text}`fits` fits, or {glue:text}`share`.
+The band holds {glue:text}`covered` of {glue:text}`fits` fits, or {glue:text}`share`. The misses are on
+the banana, and on the low side. The far tips of a curved ridge are drawn too rarely, so a small sample
+often lacks their large weights.
 
 An error bar can still be blind to rare, huge weights that have not turned up yet. `draws.pareto_k`
 looks for their shadow, by fitting a Pareto tail to the largest weights {cite:p}`posterior`. Above

@@ -65,7 +65,7 @@ def number(value: float, digits: int = 2) -> str:
     """A number to so many significant digits, in plain notation unless it is extreme."""
     if not np.isfinite(value):
         return "diverged"
-    if value and not 1e-4 <= abs(value) < 1e7:
+    if value and not 1e-6 <= abs(value) < 1e7:
         return f"{value:.{digits - 1}e}".replace("-", "−")
     rounded = float(f"{value:.{digits}g}")
     decimals = max(digits - 1 - int(np.floor(np.log10(abs(rounded)))), 0) if value else 0
