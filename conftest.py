@@ -10,4 +10,4 @@ settings.load_profile("seeded")
 
 def pytest_collectstart(collector):
     if hasattr(collector, "skip_compare"):  # a notebook under nbval; stderr holds progress bars
-        collector.skip_compare += ("stderr", "application/vnd.jupyter.widget-view+json")
+        collector.skip_compare += ("stderr",)

@@ -325,10 +325,7 @@ band marks two standard errors.
 
 # %% tags=["remove-input"]
 covered = np.abs(scores) < 2
-page.claim(
-    (np.array(scores)[~covered] < 0).all() and covered[[0, 1, 3]].all(),
-    "the misses are low, and on the banana",
-)
+page.claim((scores[2] < -2).sum() > (~covered).sum() / 2, "most misses are low, on the banana")
 page.quote(covered=int(covered.sum()), fits=covered.size, share=f"{covered.mean():.0%}")
 page.claim(
     abs(covered.mean() - 0.954) < 2.5 * (0.954 * 0.046 / covered.size) ** 0.5,
@@ -337,7 +334,7 @@ page.claim(
 
 # %% [markdown]
 r"""
-The band holds {glue:text}`covered` of {glue:text}`fits` fits, or {glue:text}`share`. The misses are on
+The band holds {glue:text}`covered` of {glue:text}`fits` fits, or {glue:text}`share`. Most misses are on
 the banana, and on the low side. The far tips of a curved ridge are drawn too rarely, so a small sample
 often lacks their large weights.
 

@@ -92,7 +92,7 @@ def _reproduce(args: argparse.Namespace) -> None:
 
 
 def _bench(args: argparse.Namespace) -> None:
-    from rbds.bench.session import run_benchmark
+    from rbds.bench.suite import run_benchmark
     from rbds.extras import require
     from rbds.report import layout
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 from torch import Generator, Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rbds.baselines import learned, score_estimates
 from rbds.checks import seeded

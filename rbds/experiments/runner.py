@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context, parent_process
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rbds.checks import whole_number
 from rbds.experiments.methods import execute

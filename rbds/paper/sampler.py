@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rbds import archive
 from rbds.checks import seeded, usable_device, whole_number

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rbds import archive
 from rbds.checks import positive_number, seeded, usable_device, whole_number

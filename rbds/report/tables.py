@@ -52,7 +52,11 @@ def table_2_row(name: str, records: Sequence[Record]) -> None:
     """A target's row of Table 2: printed, ours, and the floor."""
     rows = [
         ["printed", *printed_cells(printed.TABLE_2[name]), f"{printed.LOSS[name]:g}"],
-        [f"ours, {len(records)} seeds", *score_cells(records), spread(values(records, "loss"))],
+        [
+            f"ours, {len(records)} seed{'s' * (len(records) > 1)}",
+            *score_cells(records),
+            spread(values(records, "loss")),
+        ],
         ["exact draws", *map(number, floor(name)), "–"],
     ]
     table(("Table 2", *SCORE_HEADER, "final loss"), rows)

@@ -2,7 +2,7 @@ import pytest
 
 from rbds.bench import measures
 from rbds.bench.contenders import CONTENDERS, Progress
-from rbds.bench.session import isolated
+from rbds.bench.suite import isolated
 
 
 def test_a_race_in_its_own_process_reaches_both_goals():
