@@ -29,6 +29,7 @@ parts:
     chapters:
       - file: book/chapters/weights
       - file: book/chapters/mended
+      - file: book/chapters/build_on
       - file: book/chapters/refined
       - file: book/chapters/trust
       - file: book/chapters/shortcuts

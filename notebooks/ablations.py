@@ -25,18 +25,23 @@ diagnostics that the paper prints for that target.
 import numpy as np
 
 from rbds import targets
-from rbds.experiments import printed
+from rbds.experiments import catalogue, printed
 from rbds.report import figures, page, rule, tables, verdicts
 
 page.setup()
-names, variants = targets.PAPER_NAMES, printed.VARIANTS
+names, variants = targets.PAPER_NAMES, list(catalogue.ABLATIONS)
+in_paper = len(printed.VARIANTS)  # any further variants are a reader's own
 titles = [figures.TITLES[name] for name in names]
 cells = [[verdicts.table_4(name, variant) for variant in variants] for name in names]
 ours = np.array([[np.median(cell.scores) for cell in row] for row in cells])
 theirs = np.array([[cell.printed_score for cell in row] for row in cells])
 upper, lower = figures.panels(1, 2, height=2.6, wide=True)
 figures.ratio_map(
-    upper, (theirs / theirs[:, :1])[:, 1:], titles, variants[1:], "printed"
+    upper,
+    (theirs / theirs[:, :1])[:, 1:in_paper],
+    titles,
+    variants[1:in_paper],
+    "printed",
 )
 figures.ratio_map(
     lower, (ours / ours[:, :1])[:, 1:], titles, variants[1:], "ours, median of 3 seeds"
@@ -90,10 +95,10 @@ effects = {
 }
 shown = {"better": "**better**", "unclear": "–", "same run": "same"}
 page.table(
-    ("", *variants[1:]),
+    ("", *titles),
     [
-        (title, *(shown.get(e, e) for e in effects[name].values()))
-        for title, name in zip(titles, names, strict=True)
+        (variant, *(shown.get(e[variant], e[variant]) for e in effects.values()))
+        for variant in variants[1:]
     ],
 )
 
@@ -122,7 +127,9 @@ page.claim(
     diverged("quartic", "no clipping") == 3 and not diverged("quartic", "default"),
     "only the unclipped quartic diverges",
 )
-worst = [set(np.argsort(v / v[:, :1], axis=None)[-3:]) for v in (ours, theirs)]
+worst = [
+    set(np.argsort(v[:, :in_paper] / v[:, :1], axis=None)[-3:]) for v in (ours, theirs)
+]
 page.claim(worst[0] == worst[1], "the three worst cells agree")
 page.claim(not where("no clipping", "better"), "dropping the clip never clearly helps")
 quartic = np.concatenate(
@@ -193,15 +200,14 @@ differ by a factor of up to {glue:text}`quartic`. A single run cannot name a bes
 # %% tags=["hide-input"]
 rows = []
 for name, title in zip(names, titles, strict=True):
-    for variant in verdicts.distinct_variants(name):
+    for variant in verdicts.distinct_variants(name, variants):
         runs = verdicts.ablation_runs(name, variant)
-        rows.append(
-            (
-                f"**{title}, {variant}**: printed",
-                *tables.printed_cells(printed.TABLE_4[name][variant]),
-            )
-        )
-        rows.append(("ours", *tables.score_cells(runs)))
+        label = f"**{title}, {variant}**: "
+        if variant in printed.VARIANTS:
+            row = printed.TABLE_4[name][variant]
+            rows.append((label + "printed", *tables.printed_cells(row)))
+            label = ""
+        rows.append((label + "ours", *tables.score_cells(runs)))
         if name == "banana":
             rows.append(
                 ("ours, against the law cut at $D$", *tables.score_cells(runs, "cut"))
@@ -210,6 +216,11 @@ page.table(("", *tables.SCORE_HEADER), rows, folded="All of Table 4")
 
 # %% [markdown]
 r"""
+To try a variant of your own on these six targets, add it to `ABLATIONS` in
+`rbds/experiments/catalogue.py`, as in `"narrow network": {"width": 32}`, and build this chapter
+again. Its runs are trained and stored, and it gets a column in our heat map, and a row in the table
+of differences and in the one above. For any other target, see [*Build on the paper*](build_on.ipynb).
+
 ## Recap
 
 - Read literally, most of Table 4's values reproduce.

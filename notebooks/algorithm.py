@@ -4,7 +4,8 @@ r"""
 
 [The last chapter](scratch.ipynb) wrote the sampler in its simplest form. This one gives the paper's
 full Algorithm 1 (its section 4), with the package's code beside each equation. Then we watch it
-learn, and find a flaw in its loss.
+learn, and find a flaw in its loss. The code on this page is the code that runs: if you edit it in
+the package, the sampler changes.
 
 > **What you need.** [The sampler from scratch](scratch.ipynb). The last section uses Taylor's
 > formula and the PDE {eq}`eq-pde`.
@@ -50,16 +51,17 @@ import numpy as np
 import torch
 
 import rbds
-from rbds.checks import seeded
-from rbds.diagnostics import reference, scores
-from rbds.diffusion import bsde_increment, euler_step, transport
-from rbds.exact import Solution
+from rbds.bsde import losses, networks, training
+from rbds.bsde.diffusion import bsde_increment, euler_step
 from rbds.experiments import catalogue
-from rbds.paper import Settings, fused, losses, training
-from rbds.paper.networks import Model, time_features
-from rbds.paper.proposal import Proposal
-from rbds.randomness import normal, uniform
+from rbds.paper import Settings, choice, loss
+from rbds.paper.networks import Model
+from rbds.paper.states import BroadAndReplayed
 from rbds.report import diagrams, figures, moving, page
+from rbds.targets.diagnostics import reference, scores
+from rbds.targets.exact import Solution
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal, uniform
 
 page.setup()
 rng = seeded(0)
@@ -101,11 +103,12 @@ u_\theta(t,x) = \log\pi(x) + (T-t)\,\mathrm{NN}_\theta(t,x).
 $$
 
 The paper's network is larger than ours was, with four hidden layers of 96 units. In the package's
-code, `i` is the index of the time $t_i$.
+code, `i` is the index of the time $t_i$, and `value_net` is the network. Unless you
+[bring your own](build_on.ipynb), `perceptron` builds it.
 """
 
 # %% tags=["remove-input"]
-page.source(Model.u, Model.features, time_features)
+page.source(Model.u, Model.features, networks.time_features, networks.perceptron)
 
 # %% [markdown]
 r"""
@@ -125,16 +128,18 @@ $$
 """
 
 # %% tags=["remove-input"]
-page.source(Model.gradient_z, Model.direct_z, Model.hybrid_z)
+page.source(Model.forward, Model.u_and_gradient_z, Model.direct_z, Model.hybrid_z)
 
 # %% [markdown]
 r"""
-The power $p>0$ sets how late the handover comes, and `lerp(a, b, w)` is $(1-w)a+wb$. Nothing forces
+Calling the model runs `forward`, which differentiates `u` by autograd. So the gradient form follows
+any change that you make to `u`. The power $p>0$ sets how late the handover comes, and `lerp(a, b, w)` is $(1-w)a+wb$. Nothing forces
 the direct form to be the slope of $u_\theta$. The paper suggests watching the *discrepancy*
 $z^{\rm dir}-\bar\beta\nabla u_\theta$ as a check, and we will below.
 
 Whichever form is used, it is clipped in each coordinate, to $\hat z = \kappa\tanh(z/\kappa)$. The
-last chapter fixed the level $\kappa$ at 20. The paper lets it follow the size of the control.
+last chapter fixed the level $\kappa$ at 20. The paper lets it follow the size of the control,
+which we measure on the batch of the local loss below.
 """
 
 # %% tags=["remove-input"]
@@ -153,25 +158,20 @@ R = {}& u_\theta(t+\Delta t, x') - u_\theta(t,x) \\
 \end{aligned}
 $$
 
-The **local loss** is the mean of $R^2$ over a batch. Note that the new state $x'$ depends on
-$\theta$, through $\hat z$. Backpropagation can pass through it, or stop there and treat $x'$ as
-data. The setting `detach_step` chooses.
+The **local loss** is the mean of $R^2$ over a batch. The **rollout loss** asks the same of $\ell$
+steps in a row: it is the mean of $(R_1+\dots+R_\ell)^2$. Systematic errors add up along the way,
+while random ones partly cancel. In that sum all values of $u_\theta$ drop out but the first and the
+last, so one function serves both losses. A batch holds the noise for one step, or for $\ell$.
 """
 
 # %% tags=["remove-input"]
-page.source(losses.local_loss, losses.advance)
+page.source(losses.euler_residuals, loss.residual_loss)
 
 # %% [markdown]
 r"""
-The **rollout loss** asks the same of $\ell$ steps in a row: it is the mean of
-$(R_1+\dots+R_\ell)^2$. Systematic errors add up along the way, while random ones partly cancel.
-"""
+Note that the new state $x'$ depends on $\theta$, through $\hat z$. Backpropagation can pass through
+it, or stop there and treat $x'$ as data. The setting `detach_step` chooses.
 
-# %% tags=["remove-input"]
-page.source(losses.rollout_loss)
-
-# %% [markdown]
-r"""
 With the hybrid form, a **consistency loss** ties the control to $u_\theta$. It is the mean of
 $\|z^{\rm hyb} - \bar\beta\nabla u_\theta\|^2$. Training descends the weighted sum
 
@@ -181,7 +181,7 @@ $$
 """
 
 # %% tags=["remove-input"]
-page.source(losses.consistency_loss, losses.total_loss)
+page.source(loss.consistency_loss, loss.weighted_sum)
 
 # %% [markdown]
 r"""
@@ -189,11 +189,12 @@ The fourth is the **path loss**, the mean of $(R_1+\dots+R_N)^2$ over whole path
 is never trained on. It is a test on fresh paths, since a small training loss proves little. The
 paper draws that lesson from work on neural solvers of FBSDEs. A second lesson, to check the laws at
 both ends, comes from the *Schrödinger bridge*. That is the most likely way for a diffusion to get
-from one given law to another, and its solvers also couple a forward and a backward process.
+from one given law to another, and its solvers also couple a forward and a backward process. In the
+code, `paths` runs the sampler, and adds up the steps of $Y$ on the way.
 """
 
 # %% tags=["remove-input"]
-page.source(losses.path_loss)
+page.source(rbds.bsde.Sampler.path_loss)
 
 # %% [markdown]
 r"""
@@ -238,56 +239,40 @@ must be told roughly where the target lies.
 """
 
 # %% tags=["remove-input"]
-page.source(Proposal.broad, Proposal.draw)
+page.source(BroadAndReplayed.broad, BroadAndReplayed.refresh, BroadAndReplayed.mixed)
 
 # %% [markdown]
 r"""
 As the paper writes it, `outside_box` is `"keep"`, and `detach_step` above is false. The other
-branches serve [a second reading of the paper](choices.ipynb), which we tuned.
+branches serve [a second reading of the paper](choices.ipynb), which we tuned. A batch adds random
+times and fresh noise to these states.
+"""
 
+# %% tags=["remove-input"]
+page.source(losses.draw_batch, loss.batches, loss.total_loss)
+
+# %% [markdown]
+r"""
 ## The loop, and the stated settings
 
-The loop is ours from the last chapter, with two additions. The learning rate warms up before it
-decays. And the sampler that is returned has a running average of the parameters, which is steadier
-than the last of them.
+We now have all four parts of a *method*: a model with its network, a rule for the training states,
+a loss, and the step that moves a path, which here is Euler's. This function puts them together.
+"""
+
+# %% tags=["remove-input"]
+page.source(choice.assemble)
+
+# %% [markdown]
+r"""
+The loop knows nothing about the parts but how to call them, so it trains the methods of later
+chapters too. Each pass does four things. It lets the rule for the states renew its stored paths. It
+computes the loss, after which the model moves its clipping level. It takes one step of AdamW, at a
+rate that first warms up and then decays. And it updates a running average of the parameters. That
+average is steadier than the latest parameters, so it is what the sampler uses.
 """
 
 # %% tags=["remove-input"]
 page.source(training.train)
-
-# %% [markdown]
-r"""
-It calls `fused.total_loss`, a faster twin of the code above. We check that the two agree, on the
-rings, which use every term.
-"""
-
-# %% tags=["hide-input"]
-target, settings = rbds.targets.get("rings"), Settings.literal("rings")
-model = Model(target.log_prob, 2, settings, settings.grid(), rng).double()
-proposal = Proposal(model, target.box, rng)
-proposal.refresh(model.control)
-batches = proposal.batches()
-
-
-def loss_and_gradient(total_loss):
-    loss, _ = total_loss(model, *batches)
-    return torch.cat(
-        [
-            loss[None],
-            *(g.flatten() for g in torch.autograd.grad(loss, model.parameters())),
-        ]
-    )
-
-
-fast = loss_and_gradient(fused.total_loss)
-same = (fast - loss_and_gradient(losses.total_loss)).norm() / fast.norm()
-model.settings = settings.but(rollout_weight=0.74)
-changed = (fast - loss_and_gradient(losses.total_loss)).norm() / fast.norm()
-assert same < 1e-9 and changed > 1e-4
-print(
-    f"Loss and gradient differ by {same:.6%}, "
-    f"and by {changed:.1%} if one λ is 0.74 for 0.75."
-)
 
 # %% [markdown]
 r"""
@@ -331,10 +316,9 @@ page.table(("", "stated in the paper"), rows)
 r"""
 ## Watch it learn
 
-In your own work, one call does all this: `rbds.paper.fit(target, settings)`. Here we step through
-the loop instead, on the mixture, and look at the sampler as it goes. We stop at half the paper's
-length, to keep this page quick. `Settings.literal` holds the table above, and `Model` the networks.
-`transport` runs the sampler; ignore its second result for now.
+One call does all this: `rbds.paper.fit(target, settings)`, where `Settings.literal` holds the table
+above. We train on the mixture, and stop at half the paper's length to keep this page quick. A
+`callback` is called after each training step, and lets us look at the sampler as it goes.
 """
 
 # %% tags=["parameters"]
@@ -343,30 +327,27 @@ train_steps = 1000
 # %%
 mixture = rbds.targets.get("mixture")
 settings = Settings.literal("mixture", train_steps=train_steps)
-model = Model(mixture.log_prob, 2, settings, settings.grid(), seeded(0))
-start = normal(rng, 500, 2, dtype=torch.float32)
 along = torch.linspace(-7, 7, 71)
 diagonal = along[:, None] * torch.ones(2) / 2**0.5
+snapshots = {}
 
 
-def snapshot():
-    draws, _ = transport(model.control, model.grid, start, seeded(1))
-    return draws, model.control(100, diagonal).sum(1) / 2**0.5
+def snapshot(step, loss, sampler):
+    if step == 1 or step % max(train_steps // 10, 1) == 0:
+        draws = sampler.paths(500, seed=1).x[-1]
+        snapshots[step] = draws, sampler.control(100, diagonal).sum(1) / 2**0.5
 
 
-every, snapshots = max(train_steps // 10, 1), {0: snapshot()}
-for step, _ in enumerate(training.train(model, mixture.box, seeded(2)), 1):
-    if step % every == 0:
-        snapshots[step] = snapshot()
+sampler = rbds.paper.fit(mixture, settings, callback=snapshot, progress=False)
 
 # %% tags=["hide-input"]
 if train_steps != 1000:
     page.vary()
-exact = Solution(mixture, model.grid)
+exact = Solution(mixture, settings.grid())
 errors = {
     step: scores(draws, reference(mixture)).w1 for step, (draws, _) in snapshots.items()
 }
-page.claim(errors[max(errors)] < errors[0] / 2, "training helps")
+page.claim(errors[max(errors)] < errors[1] / 2, "training helps")
 
 
 def at_step(step):
@@ -414,7 +395,7 @@ Now the whole field, at an early and a late time, beside the exact one.
 nodes = torch.cartesian_prod(*[torch.linspace(-5, 5, 11)] * 2)
 for row, i in zip(figures.panels(2, 2, height=3.0), (56, 110), strict=True):
     fields = {
-        "learned": (model.control(i, nodes), figures.PAPER),
+        "learned": (sampler.control(i, nodes), figures.PAPER),
         "exact": (exact.z(i, nodes.double()), figures.EXACT),
     }
     for ax, (name, (z, colour)) in zip(row, fields.items(), strict=True):
@@ -439,16 +420,18 @@ the diagonal.
 
 # %% [markdown]
 r"""
-And here are the paper's two checks, which need no exact answer.
+And here are the paper's two checks, which need no exact answer. We take the slope of $u_\theta$ by
+central differences.
 """
 
 # %% tags=["nbval-ignore-output"]
-x, i = snapshot()[0], torch.full((500,), 100)
-with torch.no_grad():
-    discrepancy = (model.direct_z(i, x) - model.gradient_z(i, x)).norm(dim=1).median()
-    size = model.direct_z(i, x).norm(dim=1).median()
+x, t = sampler.paths(500, seed=1).x[100], 100 / 112 * settings.horizon
+slope = [sampler.u(t, x + h) - sampler.u(t, x - h) for h in 0.01 * torch.eye(2)]
+z = sampler.score(t, x)  # with β = 1, this is the direct Z
+size = z.norm(dim=1).median()
+discrepancy = (z - torch.stack(slope, 1) / 0.02).norm(dim=1).median()
 print(f"Late on, Z has size {size:.2f} and its discrepancy {discrepancy:.2f}.")
-print(f"The path loss is {losses.path_loss(model, 1000, rng):.2f}.")
+print(f"The path loss is {sampler.path_loss(1000, seed=1):.2f}.")
 
 # %% [markdown]
 r"""

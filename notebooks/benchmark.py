@@ -466,28 +466,35 @@ Paths are run in small batches, so memory grows only with the results themselves
 
 ## A training step of the paper's method
 
-The *plain* version is the code that [the algorithm chapter](algorithm.ipynb) prints, with autograd
-and torch's stock optimiser. The *fused* one, which the package uses, has the same loss and
-gradient. It merges calls, and differentiates the network's input gradient by hand. Both include the
-replay refresh.
+The package trains with the code that [the algorithm chapter](algorithm.ipynb) prints, and takes every
+derivative by autograd, so that any network and any loss will do. What does that freedom cost? We
+time this *plain* step beside a *fused* one, which has the same loss and gradient but works only for
+a SiLU perceptron, whose derivatives it writes out by hand. The fused step is that of commit
+`dc04399`. `rbds bench --steps` runs the two in turns, five times, for 100 steps on each target with
+the refreshes of the replay included, and keeps the medians.
 """
 
 # %% tags=["hide-input"]
+steps = {name: {"fused": np.nan} | row for name, row in bench["steps"].items()}
+ratios = {name: row["plain"] / row["fused"] for name, row in steps.items()}
 page.table(
     ("milliseconds a step", "plain", "fused", "ratio"),
     [
-        (figures.TITLES[name], r["plain"], r["fused"], f"{r['plain'] / r['fused']:.2f}")
-        for name, r in bench["steps"].items()
+        (titles[name], f"{r['plain']:.1f}", f"{r['fused']:.1f}", f"{ratios[name]:.2f}")
+        for name, r in steps.items()
     ],
 )
+page.quote(step_ratio=f"{np.exp(np.log(list(ratios.values())).mean()):.2f}")
 
 # %% [markdown]
 r"""
-The two mixtures use the direct $Z$, which has no second derivative to save.
+In the geometric mean, the plain step takes {glue:text}`step_ratio` times as long. The two mixtures
+use the direct $Z$, which has no second derivative to save.
 
 ## Retraining the book
 
-These are sums of the times in the stored records, which were made on the same machine.
+These are sums of the times in the stored records, which were made on the same machine. Those of
+the paper's method were timed with the fused step, so allow for the ratio above.
 """
 
 

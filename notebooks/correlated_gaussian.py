@@ -28,13 +28,14 @@ An arrow marks a median that is more than twice (▲) or less than half (▼) th
 import numpy as np
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import Grid, bsde_increment, euler_step, signal_and_noise
-from rbds.exact import Solution
+from rbds.bsde import draw_batch
+from rbds.bsde.diffusion import Grid, bsde_increment, euler_step, signal_and_noise
 from rbds.paper import Settings
 from rbds.paper.networks import Model
-from rbds.paper.proposal import Proposal
+from rbds.paper.states import BroadAndReplayed
 from rbds.report import figures, page, rule, tables
+from rbds.targets.exact import Solution
+from rbds.tools.checks import seeded
 
 page.setup()
 target = targets.get("correlated_gaussian")
@@ -136,13 +137,13 @@ get, on the same broad states, with no clipping and then at the highest level th
 # %%
 rng, exact = seeded(0), Solution(target, grid)
 model = Model(target.log_prob, 2, settings, grid, rng).double()
-proposal = Proposal(model, target.box, rng)
+q_train = BroadAndReplayed(model, model.betas.new_tensor(target.box))
 
 
 def exact_loss(level):
     squares = []
     for i in range(grid.steps):
-        _, x, (dw,) = proposal.draw(500, length=1, replay_share=0)
+        _, x, (dw,) = draw_batch(model, lambda i, g: q_train.broad(len(i), g), rng, 500)
         z = level * (exact.z(i, x) / level).tanh()
         moved = euler_step(x, z, grid.betas[i], grid.dt, dw)
         change = exact.u(i + 1, moved) - exact.u(i, x)

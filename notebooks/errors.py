@@ -27,13 +27,13 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import Grid, euler_step
-from rbds.exact import Solution
+from rbds.bsde.diffusion import Grid, euler_step
 from rbds.experiments import catalogue
-from rbds.propagation import Mesh
 from rbds.report import figures, moving, page, theorems, verdicts
 from rbds.report.example import TWO_MODES
+from rbds.targets.exact import Solution
+from rbds.targets.propagation import Mesh
+from rbds.tools.checks import seeded
 
 page.setup()
 names = targets.PAPER_NAMES

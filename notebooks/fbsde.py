@@ -26,11 +26,12 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.calculus import hessian, value_and_gradient
-from rbds.checks import seeded
-from rbds.diffusion import Grid, bsde_increment, log_normal, simulate
-from rbds.exact import Solution
+from rbds.bsde.diffusion import Grid, bsde_increment, log_normal
+from rbds.bsde.paths import simulate
 from rbds.report import figures, page, theorems
+from rbds.targets.exact import Solution
+from rbds.tools.calculus import hessian, value_and_gradient
+from rbds.tools.checks import seeded
 
 page.setup()
 rng = seeded(0)

@@ -17,15 +17,15 @@ import numpy as np
 from scipy import stats
 
 from rbds.bench.black_boxes import shells
-from rbds.checks import seeded
-from rbds.randomness import categorical
+from rbds.draws.weights import effective_share
 from rbds.refined.frugal.fitting import generous, refit
 from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.frugal.method import frugal_method
 from rbds.refined.problem import pose
 from rbds.refined.recipe import Recipe
 from rbds.report import figures, page
-from rbds.weights import effective_share
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import categorical
 
 page.setup()
 

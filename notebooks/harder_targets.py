@@ -21,9 +21,9 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.diagnostics import reference, scores
 from rbds.experiments import catalogue
 from rbds.report import figures, page, tables
+from rbds.targets.diagnostics import reference, scores
 from rbds.targets.harder import gmm40_means
 
 page.setup()

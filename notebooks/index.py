@@ -16,14 +16,15 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import Grid, signal_and_noise, simulate
-from rbds.exact import Solution
+from rbds.bsde.diffusion import Grid, signal_and_noise
+from rbds.bsde.paths import simulate
 from rbds.experiments import catalogue, printed
-from rbds.randomness import normal
 from rbds.report import figures, page, rule, tables, verdicts
 from rbds.targets.base import doubles
+from rbds.targets.exact import Solution
 from rbds.targets.mixtures import gaussian_mixture
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 page.setup()
 target = gaussian_mixture(
@@ -192,6 +193,7 @@ it](shortcuts.ipynb). A likelihood in NumPy, with no gradient, gets [a fit of it
 |---|---|
 | understand the method, and write it | [The problem](problem.ipynb), and onwards |
 | know whether the paper reproduces | [The reproduction report](report.ipynb) |
+| change the method, and test your idea | [Build on the paper](build_on.ipynb) |
 | sample from your own model | [Your own density](own_density.ipynb) |
 
 Code that teaches is on the page. Code that only draws or checks is folded under "Show the code".

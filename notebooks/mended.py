@@ -24,18 +24,19 @@ import numpy as np
 import torch
 
 import rbds
-from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import signal_and_noise
-from rbds.exact import Solution
+from rbds import bsde, targets
+from rbds.bsde import steps
+from rbds.bsde.diffusion import signal_and_noise
+from rbds.density.box import Units
 from rbds.experiments import catalogue, mending
 from rbds.experiments.mending_runs import with_box
-from rbds.mended import method
-from rbds.mended.sampler import Units, geometric_grid
-from rbds.randomness import normal
+from rbds.mended import choice, loss, networks, settings, states
 from rbds.report import figures, page
 from rbds.targets.base import doubles
+from rbds.targets.exact import Solution
 from rbds.targets.mixtures import gaussian_mixture
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 page.setup()
 rng, titles, seeds = seeded(0), figures.TITLES, catalogue.THREE_SEEDS
@@ -131,10 +132,10 @@ steps. Such ladders of noise are standard in diffusion models {cite:p}`song_ermo
 """
 
 # %% tags=["remove-input"]
-page.source(method.beta)
+page.source(settings.beta)
 
 # %% tags=["hide-input"]
-grid, rings = geometric_grid(), targets.get("rings")
+grid, rings = rbds.mended.Settings().grid(), targets.get("rings")
 ax, scale = figures.panels(height=2.7), float(Units.of(rings.box).scale[0])
 for name, clock, unit, colour in (
     (
@@ -186,12 +187,12 @@ u_\theta = {}& -(1-t^6)\,\tfrac12\|x\|^2 + t^6\,f(x) \\
 $$
 
 This is not $\log\pi$ at $T$, and need not be: there we always use $\log\pi$ itself. The network's
-last layer starts at zero. The control is the gradient of $u_\theta$ on all targets, and the code
-works it out by the chain rule.
+last layer starts at zero. The control is the gradient of $u_\theta$ on all targets, and autograd
+works it out. In the code, `tangent` returns $\log\pi$ with its slope and no higher derivative.
 """
 
 # %% tags=["remove-input"]
-page.source(method.Model.forward)
+page.source(networks.Model.u)
 
 # %% [markdown]
 r"""
@@ -245,7 +246,7 @@ no clipping. Each training step has 32 such paths. We also triple the learning r
 """
 
 # %% tags=["remove-input"]
-page.source(method.step_mean, method.residuals)
+page.source(steps.step_mean, steps.exact_mean, bsde.subpath_residuals)
 
 # %% [markdown]
 r"""
@@ -273,7 +274,7 @@ is another thing. Let us see the difference with the exact solution, on one wide
 
 
 # %%
-class ExactSolver(method.Solver):
+class ExactSolver(bsde.Model):
     def forward(self, i, x):
         solution, times = Solution(two_modes, self.grid), i.unique().tolist()
         u = [solution.u(k, x[i == k]) for k in times]
@@ -284,7 +285,7 @@ class ExactSolver(method.Solver):
 variances = doubles([[[0.5**2]], [[0.1**2]]])
 two_modes = gaussian_mixture("two", doubles([1, 1]), doubles([[-2], [2]]), variances)
 ends = two_modes.sample(10_000, seed=0)
-R = method.residuals(ExactSolver(two_modes.log_prob, 1, grid), ends, rng)[0]
+R = bsde.subpath_residuals(ExactSolver(two_modes.log_prob, 1, grid), ends, rng)[0]
 in_mode = {"wide": R[ends[:, 0] < 1], "narrow": R[ends[:, 0] > 1]}
 for mode, r in in_mode.items():
     print(f"{mode:>6}: mean R {r.mean():.2f}, mean exp(-R) {(-r).exp().mean():.2f}")
@@ -305,7 +306,7 @@ steps and a capped slope, some bias remains.
 """
 
 # %% tags=["remove-input"]
-page.source(method.penalty)
+page.source(loss.penalty, loss.fresh_residuals, loss.total_loss)
 
 # %% [markdown]
 r"""
@@ -326,15 +327,16 @@ where the remaining error goes.
 """
 
 # %% tags=["remove-input"]
-page.source(method.replayed, method.end_points)
+page.source(states.ReplayedEnds.ends_and_chances, states.EndPoints)
 
 # %% [markdown]
 r"""
-The training loop is the paper's, with its optimiser and its average of the parameters.
+So the mended sampler is another choice of the same four parts. [The loop](algorithm.ipynb) that
+trains it is the one that trains the paper's, with its optimiser and its average of the parameters.
 """
 
 # %% tags=["remove-input"]
-page.source(method.train)
+page.source(choice.assemble)
 
 # %% [markdown]
 r"""
@@ -607,7 +609,8 @@ Given such a box, the posterior in ten dimensions is at the floor. The other thr
   ridge, and less on GMM-40.
 - **Small, sharp modes.** On two seeds of three, the sampler loses the mode that holds a tenth of
   the mass. No weight can repair that, and the ESS does not show it. After seeing this, we added a
-  check. It makes paths from the points of the box that hold its mass, and warns if some have a huge residual.
+  check, which the paper's sampler shares. It makes paths backwards from the points of the box that
+  hold its mass, and warns if some have a huge weight, as the sampler then hardly ever goes there.
   It warns on both of those seeds, but it can miss a mode that no point of the box has hit.
 - **Hard edges.** Like the paper's method, it needs $\log\pi$ to be finite everywhere, and raises
   `DivergedError` if it meets a point where it is not.
@@ -633,13 +636,13 @@ here.
 
 
 # %%
-class StandardNormal(method.Solver):
+class StandardNormal(bsde.Model):
     def forward(self, i, x):
         return self.log_prob(x) - self.dim * doubles(self.grid.clock)[i], -x
 
 
 solver = StandardNormal(lambda x: -x.square().sum(1) / 2, 2, grid)
-largest = method.residuals(solver, 3 * normal(rng, 100, 2), rng).abs().max()
+largest = bsde.subpath_residuals(solver, 3 * normal(rng, 100, 2), rng).abs().max()
 print(f"The largest residual is {largest:.6f}.")
 
 # %% tags=["hide-input"]
@@ -664,6 +667,6 @@ r"""
 ## Further reading
 
 [Where the ideas come from](../pages/credit.md) places each change among its sources. {cite:t}`park_tu`
-remove the bias with Heun's scheme, which we did not try. Next comes [a sampler that needs no
-box](refined.ipynb).
+remove the bias with Heun's scheme, which we did not try. Next it is your turn to
+[build on the paper](build_on.ipynb).
 """

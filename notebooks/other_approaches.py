@@ -37,14 +37,14 @@ import torch
 
 from rbds import targets
 from rbds.baselines import learned, score_estimates
-from rbds.checks import seeded
-from rbds.diffusion import Grid
-from rbds.exact import Solution
+from rbds.bsde.diffusion import Grid
 from rbds.experiments import catalogue
 from rbds.paper import Settings
 from rbds.paper.networks import Model
-from rbds.randomness import normal
 from rbds.report import figures, page, tables
+from rbds.targets.exact import Solution
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 page.setup()
 rng = seeded(0)
@@ -87,7 +87,8 @@ throw them out.
 
 A physics-informed neural network (PINN) {cite:p}`shi_pinn` descends the square of the PDE
 {eq}`eq-pde` directly. It needs second derivatives, but it simulates no step. So it has no
-[bias](algorithm.ipynb): its loss is exactly zero at the solution.
+[bias](algorithm.ipynb): its loss is exactly zero at the solution. Like the two methods after it, it is
+only another loss for the paper's networks and [the same loop](algorithm.ipynb).
 """
 
 # %% tags=["remove-input"]
@@ -103,7 +104,7 @@ of 28 steps.
 """
 
 # %% tags=["remove-input"]
-page.source(learned.terminal_loss)
+page.source(learned.terminal_loss, learned.terminal_z)
 
 # %% [markdown]
 r"""

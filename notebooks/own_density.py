@@ -28,10 +28,10 @@ from torch.distributions import HalfNormal, Normal
 
 import rbds
 from rbds.baselines.mala import mala
-from rbds.checks import seeded
 from rbds.refined.fit import fit_with
 from rbds.refined.recipe import Recipe
 from rbds.report import figures, page
+from rbds.tools.checks import seeded
 
 page.setup()
 

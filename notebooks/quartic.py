@@ -29,12 +29,13 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.checks import seeded
+from rbds.bsde import draw_batch, euler_residuals
 from rbds.experiments import catalogue, printed
-from rbds.paper import Settings, losses
+from rbds.paper import Settings
 from rbds.paper.networks import Model
-from rbds.paper.proposal import Batch, Proposal
+from rbds.paper.states import BroadAndReplayed
 from rbds.report import figures, page, rule, tables
+from rbds.tools.checks import seeded
 
 page.setup()
 target = targets.get("quartic")
@@ -91,17 +92,11 @@ comes from states outside the box, where the target has next to no mass?
 # %%
 settings, rng = Settings.literal("quartic", **changes), seeded(0)
 model = Model(target.log_prob, 2, settings, settings.grid(), rng)
-i, x, dw = Proposal(model, target.box, rng).draw(10_000, length=1, replay_share=0)
-outside = (x.abs() > 2.2).any(1)
-
-
-@torch.no_grad()
-def summed_loss(rows):
-    batch = Batch(i[rows], x[rows], dw[:, rows])
-    return rows.sum() * losses.local_loss(model, batch, model.raw_z(batch.i, batch.x))
-
-
-share = summed_loss(outside) / (summed_loss(outside) + summed_loss(~outside))
+q_train = BroadAndReplayed(model, torch.tensor(target.box))
+batch = draw_batch(model, lambda i, rng: q_train.broad(len(i), rng), rng, 10_000)
+outside = (batch.x.abs() > 2.2).any(1)
+squares = euler_residuals(model, batch).detach().square()
+share = squares[outside].sum() / squares.sum()
 print(f"{outside.float().mean():.0%} of the broad states are outside the box.")
 print(f"At the start of training they make {share:.1%} of the local loss.")
 

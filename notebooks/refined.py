@@ -17,11 +17,10 @@ from matplotlib.patches import Ellipse
 
 import rbds
 from rbds import targets
-from rbds.checks import seeded
+from rbds.bsde.diffusion import log_normal
 from rbds.density.bounds import Bounds
-from rbds.diffusion import log_normal
+from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
-from rbds.randomness import categorical, normal
 from rbds.refined import validate
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.diffusion.training import train
@@ -34,7 +33,8 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import examine, search, starting_cloud
 from rbds.refined.search.sweep import sweep
 from rbds.report import figures, page, tables, verdicts
-from rbds.weights import effective_share, log_mean
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import categorical, normal
 
 page.setup()
 rng, names, titles = seeded(0), targets.PAPER_NAMES, figures.TITLES

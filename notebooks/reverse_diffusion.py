@@ -47,16 +47,18 @@ import numpy as np
 import sympy as sp
 import torch
 
-from rbds import diagnostics, targets
+from rbds import targets
 from rbds.baselines.learned import pde_residual
-from rbds.calculus import hessian, value_and_gradient
-from rbds.checks import seeded
-from rbds.diffusion import Grid, euler_step, signal_and_noise, simulate
-from rbds.exact import Solution
-from rbds.propagation import Mesh
-from rbds.randomness import normal
+from rbds.bsde.diffusion import Grid, euler_step, signal_and_noise
+from rbds.bsde.paths import simulate
 from rbds.report import figures, moving, page
 from rbds.report.example import TWO_MODES
+from rbds.targets import diagnostics
+from rbds.targets.exact import Solution
+from rbds.targets.propagation import Mesh
+from rbds.tools.calculus import hessian, value_and_gradient
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 page.setup()
 rng = seeded(0)

@@ -32,11 +32,11 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.calculus import value_and_gradient
-from rbds.exact import Solution
 from rbds.experiments import catalogue, printed
 from rbds.paper import Settings
 from rbds.report import figures, page, tables
+from rbds.targets.exact import Solution
+from rbds.tools.calculus import value_and_gradient
 
 page.setup()
 target = targets.get("rings")

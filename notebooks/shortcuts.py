@@ -15,10 +15,9 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import log_normal
+from rbds.bsde.diffusion import log_normal
+from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
-from rbds.randomness import normal
 from rbds.refined.annealing import Annealing
 from rbds.refined.fit import pose
 from rbds.refined.glide import Glide
@@ -32,7 +31,8 @@ from rbds.refined.search.slices import cover
 from rbds.refined.search.stage import find_peaks, find_starts
 from rbds.report import figures, page, tables
 from rbds.targets.field import random_walk
-from rbds.weights import effective_share, log_mean
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 page.setup()
 rng, titles = seeded(0), figures.TITLES

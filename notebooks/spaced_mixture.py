@@ -31,11 +31,11 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.exact import Solution
 from rbds.paper import Settings
 from rbds.report import figures, page, rule, tables
+from rbds.targets.exact import Solution
 from rbds.targets.mixtures import gaussian_mixture
+from rbds.tools.checks import seeded
 
 page.setup()
 target = targets.get("spaced_mixture")

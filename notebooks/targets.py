@@ -16,10 +16,11 @@ All six live in the plane, so that we can draw them. Each is hard in its own way
 # %% tags=["hide-input"]
 import numpy as np
 
-from rbds import diagnostics, targets
-from rbds.diagnostics import reference
+from rbds import targets
 from rbds.experiments import catalogue
 from rbds.report import figures, page, tables
+from rbds.targets import diagnostics
+from rbds.targets.diagnostics import reference
 
 page.setup()
 six = [targets.get(name) for name in targets.PAPER_NAMES]

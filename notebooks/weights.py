@@ -27,19 +27,21 @@ Take the mean of $w\,f(X_N)$ over the sampler's paths, for any function $f$. Tha
 integral against the denominator, so the denominator cancels. Now integrate over $X_0$, then $X_1$,
 and so on. Each noising density integrates to one, and $\int f\pi$ is left. So **the mean weight is
 $c$, and weighted draws follow the target**, for any control, any grid and any horizon. This
-function runs the sampler, and adds up the logarithm of that ratio.
+function runs the sampler, and adds up the logarithm of that ratio. In it, `move.law` is the normal
+law from which the Euler step drew the new state.
 """
 
 # %% tags=["hide-input"]
 import numpy as np
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import Grid, bsde_increment, log_normal, simulate, transport
-from rbds.exact import Solution
-from rbds.randomness import normal
+from rbds.bsde.diffusion import Grid, bsde_increment, log_normal
+from rbds.bsde.paths import simulate, transport
+from rbds.draws.weights import effective_share, log_mean
 from rbds.report import figures, page, tables, verdicts
-from rbds.weights import effective_share, log_mean
+from rbds.targets.exact import Solution
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 page.setup()
 rng, names, titles = seeded(0), targets.PAPER_NAMES, figures.TITLES

@@ -1,13 +1,15 @@
 """Sampling from a density known up to a constant, by a learned reverse diffusion.
 
-The public surface is `__all__` here, in `rbds.paper`, `rbds.mended` and `rbds.targets`.
+The public surface is `__all__` here, in `bsde`, `paper`, `mended` and `targets`.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rbds import moved
+
 if TYPE_CHECKING:
-    from rbds import mended, paper, targets
+    from rbds import bsde, mended, paper, targets
     from rbds.draws import Draws, ReliabilityWarning
     from rbds.loading import load
     from rbds.refined.fit import fit
@@ -19,6 +21,7 @@ __all__ = [
     "Draws",
     "ReliabilityWarning",
     "Sampler",
+    "bsde",
     "fit",
     "load",
     "mended",
@@ -26,6 +29,8 @@ __all__ = [
     "sample",
     "targets",
 ]
+
+moved.install()
 
 # Loaded on first use, so that `rbds --help` does not wait for torch.
 _HOMES = {
@@ -41,7 +46,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"rbds.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in __all__ or f"rbds.{name}" in moved.MODULES:
         return import_module(f"rbds.{name}")
     raise AttributeError(f"module 'rbds' has no attribute {name!r}")
 

@@ -72,6 +72,9 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument(
         "--calls", action="store_true", help="count calls of NumPy likelihoods, not seconds"
     )
+    bench.add_argument(
+        "--steps", action="store_true", help="time only the training steps of the paper's method"
+    )
     bench.set_defaults(command=_bench)
     return parser
 
@@ -102,10 +105,13 @@ def _reproduce(args: argparse.Namespace) -> None:
 
 
 def _bench(args: argparse.Namespace) -> None:
-    from rbds.bench.suite import run_benchmark
-    from rbds.extras import require
+    from rbds.bench.suite import measure_steps, run_benchmark
     from rbds.report import layout
+    from rbds.tools.extras import require
 
+    if args.steps:
+        measure_steps(layout.open_book(args.folder) / layout.BENCHMARK)
+        return
     require("bench", "scipy" if args.calls else "sklearn")  # for their priors and data
     if not args.keep_peers:
         require("bench", "nautilus", *(() if args.calls else ("blackjax", "numpyro", "pocomc")))

@@ -1,24 +1,27 @@
 """Opening a saved sampler of any kind."""
 
-from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 import torch
 
-from rbds import archive
-from rbds.checks import usable_device
+from rbds import bsde, mended, paper
+from rbds.bsde.losses import Loss
+from rbds.bsde.networks import Network
+from rbds.bsde.own_parts import OwnParts, StatesFunction
+from rbds.bsde.sampler import restore
 from rbds.density.black_box import Pool
 from rbds.density.density import POOL_NEEDS_NUMPY
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
-from rbds.mended import sampler as mended
-from rbds.paper import sampler as paper
-from rbds.refined import sampler as refined
+from rbds.density.witness import OtherDensityError
+from rbds.tools import archive
+from rbds.tools.checks import usable_device
 
-_RESTORE: dict[str, Callable[..., refined.Sampler | paper.Sampler | mended.Sampler]] = {
-    "paper": paper.restore,
-    "mended": mended.restore,
-    "refined": refined.restore,
-}
+if TYPE_CHECKING:
+    from rbds.refined.sampler import Sampler
+
+_CHOICES = {choice.name: choice for choice in (paper.choice.CHOICE, mended.choice.CHOICE)}
 
 
 def load(
@@ -29,18 +32,24 @@ def load(
     prior: Distributions | None = None,
     pool: Pool | None = None,
     numpy: bool | None = None,
-) -> refined.Sampler | paper.Sampler | mended.Sampler:
-    """Open what `sampler.save` wrote. The function is not in the file, so pass it again.
+    network: Network | None = None,
+    loss: Loss | None = None,
+    states: StatesFunction | None = None,
+) -> "Sampler | bsde.Sampler":
+    """Open what `sampler.save` wrote. A file never holds code, so pass the function again.
 
     The file knows how the function is called, so `numpy` may be left out. So may the `prior`,
     unless it has a distribution of your own making. A `pool` is as for `rbds.fit`.
 
+    If you gave `rbds.paper.fit` or `rbds.mended.fit` a `network`, pass the same one. Your own
+    `loss` and `states` are needed only to go on training.
+
     Raises:
         ValueError: If the file is damaged or newer than this version of rbds, or if `log_prob`
-            differs from the density that the sampler was fitted to.
+            or `network` differs from the one that the sampler was fitted to.
     """
     stored, where = archive.read(path), usable_device(device)
-    if stored.kind not in _RESTORE:
+    if stored.kind not in (*_CHOICES, "refined"):
         raise ValueError(f"{path} holds a sampler of kind {stored.kind!r}: upgrade rbds to open it")
     fitted_with_numpy = stored.details.get("numpy", False)
     if prior is not None and not stored.details.get("prior"):
@@ -49,9 +58,14 @@ def load(
         raise ValueError(f"{path} was fitted with numpy={fitted_with_numpy}")
     if pool is not None and not fitted_with_numpy:
         raise ValueError(POOL_NEEDS_NUMPY)
-    options = {"prior": prior, "pool": pool} if stored.kind == "refined" else {}
+    own = OwnParts(network, loss, states)
     try:
-        return _RESTORE[stored.kind](stored, log_prob, where, **options)
-    except archive.OtherDensityError as error:
+        if stored.kind in _CHOICES:
+            return restore(_CHOICES[stored.kind], stored, log_prob, where, own)
+        if own != OwnParts():
+            raise ValueError(f"{path} is from rbds.fit, which takes no network, loss or states")
+        refined = import_module("rbds.refined.sampler")  # most of the package, so only if needed
+        return refined.restore(stored, log_prob, where, prior=prior, pool=pool)
+    except OtherDensityError as error:
         refusal = f"log_prob differs from the density that {path} was fitted to: {error}"
         raise ValueError(refusal) from error

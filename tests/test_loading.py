@@ -8,9 +8,9 @@ import safetensors.torch
 import torch
 
 import rbds
-from rbds.archive import FORMAT
 from rbds.refined.fit import fit_with
 from rbds.refined.recipe import Recipe
+from rbds.tools.archive import FORMAT
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
 
@@ -73,7 +73,7 @@ def test_round_trip_of_each_part_of_a_proposal(tmp_path, monkeypatch, part):
     with torch.inference_mode():
         assert_same_draws(sampler, loaded)
     assert repr(sampler.sample(99, seed=0).check()) == repr(loaded.sample(99, seed=0).check())
-    stored = rbds.archive.read(tmp_path / "funnel.rbds")
+    stored = rbds.tools.archive.read(tmp_path / "funnel.rbds")
     assert stored.section("stride" if part == "annealing" else part, torch.device("cpu"))
 
 
@@ -99,7 +99,7 @@ def test_round_trip_of_the_mended_sampler(tmp_path):
 
 
 def test_a_kind_of_sampler_from_a_later_release_is_named(tmp_path):
-    rbds.archive.write(tmp_path / "later.rbds", "quantum", {})
+    rbds.tools.archive.write(tmp_path / "later.rbds", "quantum", {})
     with pytest.raises(ValueError, match=r"later\.rbds holds a sampler of kind 'quantum'"):
         rbds.load(tmp_path / "later.rbds", gamma)
 
@@ -123,12 +123,51 @@ def test_version_1_files_still_open(root):
         ("mended-v2", quartic, 0.323876, 1.207055),
         ("banana-v3", rbds.targets.get("banana").log_prob, 2.125447, 1.693367),  # it has a bend
         ("wells-v4", wells, 1.777954, 4.063923),  # it has margins
+        ("paper-v5", quartic, -0.392194, 1.312654),  # its Z is hybrid, and its β varies
+        ("prior-v5", lambda p: -((p["rate"] - 2) ** 2), 2.716062, -0.864445),  # in NumPy
         ("cauchy-v1", cauchy, -0.417112, 4.579140),  # its warp holds a mask
     ],
 )
 def test_stored_files_draw_as_they_did(root, name, log_prob, first, log_z):
     draws = rbds.load(root / f"tests/fixtures/{name}.rbds", log_prob).sample(200, seed=1)
     assert [draws.particles[0, 0].item(), draws.log_z] == pytest.approx([first, log_z], abs=1e-3)
+
+
+@pytest.mark.parametrize(("name", "last"), [("paper-v5", 0.008063), ("mended-v2", 0.063955)])
+def test_stored_files_draw_as_they_did_beyond_one_batch(root, name, last):
+    draws = rbds.load(root / f"tests/fixtures/{name}.rbds", quartic).sample(2500, seed=1)
+    assert draws.particles[-1, 0].item() == pytest.approx(last, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "box"),
+    [
+        ("paper-v1", [-2.2, 2.2] * 2),
+        ("paper-v5", [-2, 3, -1.5, 2]),
+        ("mended-v2", [-2, 2, -1.5, 2.5]),
+    ],
+)
+def test_old_files_find_their_box_and_go_on_training(root, tmp_path, name, box):
+    sampler = rbds.load(root / f"tests/fixtures/{name}.rbds", quartic)
+    assert sampler._density.box.flatten().tolist() == pytest.approx(box)
+    before = list(sampler.losses)
+    sampler.train(3, seed=0, progress=False)
+    assert sampler.losses[:-3] == before
+    sampler.save(tmp_path / "newer.rbds")
+    assert_same_draws(sampler, rbds.load(tmp_path / "newer.rbds", quartic))
+
+
+def test_each_format_has_a_fixture(root):
+    def version(path):
+        with safetensors.safe_open(path, "pt") as file:
+            return json.loads(file.metadata()["rbds"])["format"]
+
+    assert set(map(version, root.glob("tests/fixtures/*.rbds"))) >= set(range(1, FORMAT))
+
+
+def test_a_refined_sampler_takes_no_parts(path):
+    with pytest.raises(ValueError, match="takes no network"):
+        rbds.load(path, gamma, network=torch.nn.Linear)
 
 
 @pytest.mark.parametrize("name", ["gamma-v1", "gamma-v2", "paper-v1", "paper-v2", "cauchy-v1"])

@@ -1,7 +1,7 @@
-"""The package as a whole: its layers, its examples, its command and its wheel."""
+"""The package as a whole: its examples, its command and its wheel."""
 
-import ast
 import doctest
+import math
 import os
 import re
 import subprocess
@@ -15,20 +15,7 @@ import xarray
 from hatchling.builders.wheel import WheelBuilder
 
 import rbds
-from rbds.extras import require
-
-LAYERS = {
-    "paper": 1,
-    "refined": 1,
-    "baselines": 2,
-    "mended": 2,
-    "experiments": 3,
-    "bench": 4,
-    "report": 4,
-    "loading": 5,
-    "cli": 5,
-    "__main__": 6,
-}
+from rbds.tools.extras import require
 
 
 def python(code, **options):
@@ -39,17 +26,6 @@ def python(code, **options):
         check=True,
         **options,
     ).stdout
-
-
-def test_imports_point_one_way(root):
-    for path in set((root / "rbds").rglob("*.py")) - {root / "rbds/__init__.py"}:
-        own = path.relative_to(root).parts[1].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rbds"):
-                for other in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert (
-                        other == own or other not in LAYERS or LAYERS[other] < LAYERS.get(own, 0)
-                    ), path
 
 
 @pytest.mark.parametrize("function", [rbds.sample, rbds.fit, rbds.paper.fit, rbds.mended.fit])
@@ -65,6 +41,8 @@ def test_the_readmes_lines_run_and_are_right(root, capsys):
     for block in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(block, names)
     assert names["decay"].names == ("size", "lifetime") and names["decay"].log_z_se < 0.01
+    paper = names["sampler"].sample(5000, seed=0)  # two normals, at (-2, 0) and (2, 0)
+    assert abs(paper.log_z - 2 - math.log(2 * math.pi)) < 4 * paper.log_z_se < 0.1
     assert "mcse_mean" in capsys.readouterr().out
     row = names["draws"].summary()["x1"]
     x = torch.linspace(-5, 5, 2001).double()

@@ -7,12 +7,12 @@ import torch
 from scipy import integrate
 
 import rbds
-from rbds.checks import seeded
-from rbds.refined.charts import Charts
-from rbds.refined.kernel import Kernel, Shape
+from rbds.refined.diffusion.kernel import Kernel, Shape
+from rbds.refined.mixture.charts import Charts
 from rbds.refined.proposal import Proposal
 from rbds.refined.sampler import Fitted
 from rbds.targets.base import doubles
+from rbds.tools.checks import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
 

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.calculus import value_and_gradient
-from rbds.diffusion import Control, Grid, signal_and_noise
-from rbds.randomness import normal, uniform
+from rbds.bsde.diffusion import Control, Grid, signal_and_noise
 from rbds.targets.base import LogProb
+from rbds.tools.calculus import value_and_gradient
+from rbds.tools.randomness import normal, uniform
 
 
 def _candidates(

@@ -16,14 +16,14 @@ import numpy as np
 from scipy import stats
 
 from rbds.bench.black_boxes import BUILDERS, BlackBox
-from rbds.bench.contenders import GOAL
+from rbds.bench.courses import GOAL
 from rbds.bench.suite import ONE_THREAD, isolated, kept_results
-from rbds.checks import positive_number
 from rbds.experiments import revisions
 from rbds.experiments.methods import METHODS
 from rbds.experiments.run import Record
-from rbds.files import write_atomically
 from rbds.refined.one_call import sample
+from rbds.tools.checks import positive_number
+from rbds.tools.files import write_atomically
 
 FORMAT = 1
 CAP = 600  # seconds of processor time for one run

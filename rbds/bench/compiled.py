@@ -13,7 +13,7 @@ import torch
 from numpyro.infer import MCMC, NUTS
 
 from rbds.bench import courses
-from rbds.bench.contenders import GOAL, Outcome
+from rbds.bench.courses import GOAL, Outcome
 from rbds.targets import Target, harder, six
 
 jax.devices()  # starting JAX counts as part of its import

@@ -4,31 +4,18 @@ import time
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from rbds.bench.courses import prior
+from rbds.bench.courses import GOAL, Outcome, prior
+from rbds.draws.weights import effective_share, log_mean
 from rbds.refined.fit import pose
 from rbds.refined.one_call import to_goal
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
-from rbds.weights import effective_share, log_mean
 
-GOAL = 10_000
 _PRIOR_BATCH, _MOST_PRIOR_DRAWS = 20_000, 1_000_000
-
-
-class Outcome(NamedTuple):
-    """A sampler's draws. `setup` is the part of its time that more of them would not repeat."""
-
-    x: Tensor
-    log_weights: Tensor
-    log_z: float | None
-    setup: float = 0.0
-    compiling: float = 0.0  # a part of the setup
 
 
 Contender = Callable[[Target, int, float], Outcome | None]

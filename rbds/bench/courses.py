@@ -1,4 +1,4 @@
-"""The benchmark's targets, each with a prior for the methods that need one, and its truth."""
+"""The benchmark's targets, with a prior for the methods that need one, its truth, and the goal."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import log_normal
-from rbds.randomness import normal
+from rbds.bsde.diffusion import log_normal
+from rbds.draws.weights import log_mean, quantiles
 from rbds.targets import Target
-from rbds.weights import log_mean, quantiles
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
+GOAL = 10_000  # effective draws
 REGRESSIONS = ("cancer", "digits")
 NAMES = (
     *("rings", "gmm40", "eight_schools", "funnel"),
@@ -23,6 +24,16 @@ NAMES = (
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BATCH, _EXACT_BATCHES, _WEIGHTED_BATCHES = 50_000, 20, 30
 _FREEDOM = 20  # of the Student t from which a regression's truth is weighted
+
+
+class Outcome(NamedTuple):
+    """A sampler's draws. `setup` is the part of its time that more of them would not repeat."""
+
+    x: Tensor
+    log_weights: Tensor
+    log_z: float | None
+    setup: float = 0.0
+    compiling: float = 0.0  # a part of the setup
 
 
 @cache

@@ -4,24 +4,15 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
-from itertools import islice
 from pathlib import Path
-from statistics import median
-from time import perf_counter, thread_time
+from time import perf_counter
 
-import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 import rbds
 from rbds.bench import contenders, courses
 from rbds.bench.courses import Truth
-from rbds.checks import seeded
 from rbds.experiments.run import Record
-from rbds.paper import Settings, losses
-from rbds.paper.networks import Model
-from rbds.paper.proposal import Proposal
-from rbds.paper.training import learning_rate, train
-from rbds.targets.base import Box
 from rbds.targets.field import counts
 
 _FLOAT32_ERROR = 0.01  # of a log-density in the hundreds
@@ -94,40 +85,3 @@ def throughput(name: str, sizes: tuple[int, ...]) -> Iterator[Record]:
         seconds = perf_counter() - start
         rows.append({"draws": count, "seconds": seconds, "ess": ess, "megabytes": peak_megabytes()})
         yield {"rows": rows}
-
-
-def plain_training(model: Model, box: Box, generator: Generator) -> Iterator[float]:
-    """The paper's training with autograd and torch's stock tools: the yardstick for `train`."""
-    s, proposal = model.settings, Proposal(model, box, generator)
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=s.weight_decay)
-    averages = [parameter.detach().clone() for parameter in model.parameters()]
-    for step in range(s.train_steps):
-        if s.replay_share and step % s.replay_every == 0:
-            proposal.refresh(model.control)
-        loss, raw_z = losses.total_loss(model, *proposal.batches())
-        optimiser.param_groups[0]["lr"] = learning_rate(step, s)
-        optimiser.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), s.max_gradient_norm)
-        optimiser.step()
-        for average, parameter in zip(averages, model.parameters(), strict=True):
-            average.lerp_(parameter.detach(), 1 - s.ema_decay if step >= s.ema_start else 1.0)
-        model.adapt_clip_level(raw_z)
-        yield loss.item()
-
-
-def step_times(name: str, blocks: int = 5) -> Iterator[Record]:
-    """Milliseconds for a training step, replay included: medians of alternating blocks."""
-    target, s = rbds.targets.get(name), Settings.for_target(name)
-    assert target.box is not None
-    loops = {
-        kind: loop(Model(target.log_prob, 2, s, s.grid(), seeded(0)), target.box, seeded(0))
-        for kind, loop in (("plain", plain_training), ("fused", train))
-    }
-    times: dict[str, list[float]] = {kind: [] for kind in loops}
-    for _ in range(blocks):
-        for kind, loop in loops.items():
-            start = thread_time()
-            steps = len(list(islice(loop, s.replay_every)))
-            times[kind].append(1000 * (thread_time() - start) / steps)
-    yield {kind: median(values) for kind, values in times.items()}

@@ -15,15 +15,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from rbds.bench import contenders, courses, measures
-from rbds.bench.contenders import GOAL
-from rbds.bench.courses import Truth
-from rbds.checks import positive_number
+from rbds.bench import contenders, courses, measures, steps
+from rbds.bench.courses import GOAL, Truth
 from rbds.experiments import revisions
 from rbds.experiments.methods import METHODS
 from rbds.experiments.run import Record, machine, plain
-from rbds.files import write_atomically
-from rbds.targets import PAPER_NAMES
+from rbds.tools.checks import positive_number
+from rbds.tools.files import write_atomically
 
 FORMAT = 2
 SEEDS, DIMENSIONS = range(3), (20, 200, 2000)
@@ -154,6 +152,17 @@ def run_benchmark(path: Path, cap: float, keep_peers: bool = False) -> None:
         "drawing": _logged(
             "drawing", isolated(measures.throughput, "rings", (10**5, 10**6, 10**7))
         ),
-        "steps": {name: _logged(name, isolated(measures.step_times, name)) for name in PAPER_NAMES},
+        "steps": _logged("training steps", steps.step_times(path.parent)),
     }
+    _write(path, results)
+
+
+def measure_steps(path: Path) -> None:
+    """Time the paper's training steps again, and leave the rest of the file at `path` as it is."""
+    results = kept_results(path, FORMAT)
+    os.environ.update(ONE_THREAD)
+    _write(path, results | {"steps": _logged("training steps", steps.step_times(path.parent))})
+
+
+def _write(path: Path, results: Record) -> None:
     write_atomically(path, f"{json.dumps(results, indent=1)}\n".encode())

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from rbds.density.function import agree, check_rowwise
-from rbds.worker import ArrayFunction, FormError, try_unpickling
+from rbds.tools.worker import ArrayFunction, FormError, try_unpickling
 
 _PIECES, _LARGEST = 32, 256  # into which a batch is cut, and the most points in one
 _ERRAND = 0.1  # seconds of work, beside which the cost of sending it to a worker is slight

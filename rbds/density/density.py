@@ -12,7 +12,7 @@ from rbds.density.black_box import BlackBox, Pool, inspect_arrays, is_running
 from rbds.density.bounds import Bounds
 from rbds.density.function import Function, LogProb, inspect
 from rbds.density.prior import Prior
-from rbds.worker import ArrayFunction, FormError
+from rbds.tools.worker import ArrayFunction, FormError
 
 POOL_NEEDS_NUMPY = "pool needs numpy=True. torch spreads a batch over the cores by itself"
 _RETRIES = 8  # calls that a search spends on rescuing the sound rows of a call that raised
@@ -74,7 +74,7 @@ class Spent(Exception):
 
 
 class Memory(Protocol):
-    """Where values are kept for a later run: see `rbds.checkpoint`."""
+    """Where values are kept for a later run: see `rbds.density.checkpoint`."""
 
     def recall(self, points: Points, gradient: bool) -> int: ...
     def note(self, points: Points, done: int) -> None: ...

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from rbds.worker import FormError, one_point_advice, shape_advice
+from rbds.tools.worker import FormError, one_point_advice, shape_advice
 
 _CALL_NUMBERS = 2**23  # what one call may keep for its backward pass: 64 MB
 _TENSOR_NUMBERS = 2**16  # and in an average tensor, which then stays in the cache

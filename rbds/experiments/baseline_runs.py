@@ -1,23 +1,30 @@
 """The other approaches that the paper discusses, on the paper's targets, T and β."""
 
-from collections.abc import Callable, Iterator
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
 from tqdm import tqdm
 
 from rbds.baselines import learned, score_estimates
-from rbds.checks import seeded
-from rbds.diagnostics import reference, scores
-from rbds.diffusion import Control, Grid, transport
+from rbds.bsde.diffusion import Control, Grid
+from rbds.bsde.method import Method
+from rbds.bsde.paths import transport
+from rbds.bsde.states import States
+from rbds.bsde.steps import euler
+from rbds.bsde.training import train
+from rbds.density.box import Units
 from rbds.experiments.paper_runs import DRAWS, FIRST_STEPS, Options, rounded
 from rbds.experiments.run import Record
-from rbds.paper import DivergedError, Settings, fused
+from rbds.paper import DivergedError, Settings
 from rbds.paper.networks import Model
-from rbds.paper.proposal import Proposal
-from rbds.randomness import normal
+from rbds.paper.states import BroadAndReplayed
 from rbds.targets import Target
+from rbds.targets.base import doubles
+from rbds.targets.diagnostics import reference, scores
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 
 def _draw(control: Control, grid: Grid, dim: int, generator: Generator) -> Tensor:
@@ -47,42 +54,44 @@ def run_rdmc(target: Target, settings: Options, seed: int, progress: bool) -> Re
     return _scored(_draw(control, grid, target.dim, generator), target, seed)
 
 
-def training(
-    kind: str, target: Target, settings: Options, rng: Generator
-) -> tuple[Model, Iterator[float]]:
-    """An untrained model for "pinn", "deep_bsde" or "follmer", and the steps that train it.
+def assemble(
+    kind: str, target: Target, options: Options, rng: Generator
+) -> tuple[Method, Settings]:
+    """The untrained method "pinn", "deep_bsde" or "follmer", and its settings.
 
-    The settings are the paper's, and two of our own. With `use_box`, Deep BSDE paths start from
-    q_train. With `capped`, the PINN is sampled with `learned.capped_z`.
+    The options are the paper's settings, and two of our own. With `use_box`, Deep BSDE paths start
+    from q_train. With `capped`, the PINN is sampled with `learned.capped_z`.
     """
-    s = Settings(**{k: v for k, v in settings.items() if k not in ("use_box", "capped")})
+    s = Settings(**{k: v for k, v in options.items() if k not in ("use_box", "capped")})
     if kind == "pinn":  # its loss never sees a clipped Z, so it must not be sampled through one
         s = s.but(clip=False)
-    model = Model(target.log_prob, target.dim, s, s.grid(), rng)
-    assert target.box is not None
-    proposal = Proposal(model, target.box, rng)
-    starts = proposal if settings.get("use_box") else None
-    losses: dict[str, Callable[[], Tensor]] = {
-        "pinn": partial(learned.pinn_loss, model, proposal),
-        "deep_bsde": partial(learned.terminal_loss, model, rng, starts),
-        "follmer": lambda: learned.follmer_paths(model, s.batch_size, rng)[1].mean(),
-    }
-    return model, learned.descend(model, losses[kind], proposal if kind == "pinn" else None)
+    form, loss = {
+        "pinn": (Model, learned.pinn_loss),
+        "deep_bsde": (learned.WholePaths, learned.terminal_loss),
+        "follmer": (learned.WholePaths, learned.follmer_loss),
+    }[kind]
+    model, box = form(target.log_prob, target.dim, s, s.grid(), rng), doubles(target.box)
+    q_train = BroadAndReplayed(model, box, partial(learned.capped_z, model))
+    starts = learned.Starts(target.dim, q_train if options.get("use_box") else None)
+    states: States = q_train if kind == "pinn" else starts
+    return Method(model, states, loss, euler, Units.unchanged(box)), s
 
 
 def run_learned(kind: str, target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Train one of the learned baselines, and score its draws."""
     generator = seeded(seed)
-    model, steps = training(kind, target, settings, generator)
+    method, s = assemble(kind, target, settings, generator)
     try:
-        losses = list(tqdm(steps, kind, model.settings.train_steps, disable=not progress))
+        losses = list(tqdm(train(method, s, generator), kind, s.train_steps, disable=not progress))
     except DivergedError as error:
         return {"diverged_at": error.step}
+    model = cast(Model, method.model)
     with torch.no_grad():
         if kind == "follmer":
             x = learned.follmer_paths(model, DRAWS, generator)[0]
+        elif kind == "deep_bsde":
+            x = _draw(partial(learned.terminal_z, model), model.grid, target.dim, generator)
         else:
-            pinn_z = learned.capped_z if settings.get("capped") else fused.control
-            z = partial(pinn_z if kind == "pinn" else learned.terminal_z, model)
+            z = partial(learned.capped_z, model) if settings.get("capped") else model.control
             x = _draw(z, model.grid, target.dim, generator)
     return _scored(x, target, seed) | {"first_steps": losses[:FIRST_STEPS]}

@@ -5,13 +5,12 @@ from dataclasses import fields
 from itertools import product
 from typing import Any
 
-from rbds.checks import one_of
 from rbds.experiments import printed
 from rbds.experiments.mending import CHANGES, MORE_REPLAY, NO_BIAS
 from rbds.experiments.run import Run
 from rbds.paper import Settings
-from rbds.refined.recipe import Recipe
 from rbds.targets import NAMES, PAPER_NAMES
+from rbds.tools.checks import one_of
 
 FIVE_SEEDS, THREE_SEEDS, TWO_SEEDS = range(5), range(3), range(2)
 TUNING_SEED = 100  # for comparing readings; no table is judged on it
@@ -146,7 +145,7 @@ SWITCHED_OFF = {**dict.fromkeys(_ORDINARY, _USUAL), "ridge": tuple(DEVICES), **S
 
 
 def _trained(method: str, target: str, settings: Settings, seed: int) -> Run:
-    one_of("target", target, PAPER_NAMES)
+    one_of("target", target, NAMES)
     return Run(method, target, {f.name: getattr(settings, f.name) for f in fields(settings)}, seed)
 
 
@@ -156,9 +155,13 @@ def literal(target: str, seed: int = 0, **changes: Any) -> Run:
 
 
 def ablation(target: str, name: str, seed: int) -> Run:
-    """One cell of Table 4: the paper as written for 500 steps, with one setting changed."""
+    """One cell of Table 4: the paper as written for 500 steps, with one setting changed.
+
+    A target that is not the paper's needs a box, and gets the settings of its banana: the baseline.
+    """
     one_of("variant", name, ABLATIONS)
-    settings = Settings.literal(target, train_steps=500, **ABLATIONS[name])
+    settings = Settings.literal(target if target in PAPER_NAMES else "banana", train_steps=500)
+    settings = settings.but(**ABLATIONS[name])
     return _trained("ablation", target, settings, seed)
 
 
@@ -234,12 +237,10 @@ def refined(target: str, seed: int = 0, **changes: Any) -> Run:
     """`rbds.fit` with its defaults, and a wider start where the target needs one."""
     options = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "draws": 24_000}
     # Devices that came later enter a run's key only when switched off, so that old keys still hold.
-    first = ("most_charts", "target_scores", "learn_variance", "train")
-    settings = options | {name: getattr(Recipe(), name) for name in first}
+    first = {"most_charts": 128, "target_scores": True, "learn_variance": True, "train": True}
+    settings: dict[str, Any] = options | first
     if target in BOUNDED:
         settings["bounded"] = True
-    for name in changes:
-        one_of("setting", name, [*options, *Recipe._fields, "brief"])
     return Run("refined", target, {**settings, **changes}, seed)
 
 

@@ -9,11 +9,11 @@ import sys
 from collections.abc import Sequence
 
 from rbds import targets
-from rbds.checks import one_of
 from rbds.experiments import revisions
 from rbds.experiments.methods import METHODS
 from rbds.experiments.revisions import FIRST, Revision
-from rbds.files import write_atomically
+from rbds.tools.checks import one_of
+from rbds.tools.files import write_atomically
 
 
 def declaration(changed: Sequence[str] = ()) -> dict[str, Revision]:

@@ -1,38 +1,33 @@
 """Samplers between the paper as written and `rbds.mended`: the former, with some changes made."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
 from functools import partial
-from itertools import islice
-from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from rbds import diffusion, paper
-from rbds.checks import one_of
-from rbds.diffusion import Grid
-from rbds.mended import method, sampler
-from rbds.mended.sampler import Units
-from rbds.paper import fused, losses, networks, training
-from rbds.paper.proposal import Batch, Proposal
-from rbds.randomness import uniform
+from rbds import bsde, mended, paper
+from rbds.bsde.losses import Batch, Loss, euler_residuals
+from rbds.bsde.method import Method
+from rbds.bsde.settings import BaseSettings
+from rbds.bsde.states import States
+from rbds.bsde.steps import euler, exact_mean
+from rbds.density.box import Boxed, Units
+from rbds.mended import choice as mended_choice
+from rbds.mended.loss import fresh_residuals, penalty
+from rbds.mended.networks import Model as MendedModel
+from rbds.mended.states import EndPoints, ReplayedEnds
+from rbds.paper.loss import batches, total_loss, weighted_sum
+from rbds.paper.networks import Model as PaperModel
+from rbds.paper.states import BroadAndReplayed
 from rbds.targets import Target
+from rbds.targets.base import doubles
+from rbds.tools.checks import one_of
+from rbds.tools.randomness import uniform
 
 CHANGES = ("grid", "form of u", "residual", "penalty", "end points")  # together, `rbds.mended`
 NO_BIAS, MORE_REPLAY = "no bias", "more replay"  # two controls, which are no part of it
 _MOSTLY_REPLAYED = 0.925  # the share of our end points that is replayed, over a whole training
-Score = Callable[[int, Tensor], Tensor]
-
-
-class Candidate(NamedTuple):
-    """An untrained sampler. It lives in its `units`, and is trained by exhausting `training`."""
-
-    units: Units
-    grid: Grid
-    training: Iterator[float]
-    score: Score
-    transport: Callable[[Tensor, Generator], tuple[Tensor, Tensor]]
-    takes_euler_steps: bool
 
 
 def three_ways(batch: Batch) -> Batch:
@@ -48,119 +43,89 @@ def square_without_bias(residuals: Tensor) -> Tensor:
     return (((plus - minus) / 2).square() + (plus + minus) / 2 * other).repeat_interleave(3)
 
 
-def loss_without_bias(model: networks.Model, local: Batch, rollouts: Batch | None) -> Any:
+def loss_without_bias(model: PaperModel, states: States, generator: Generator) -> Tensor:
     """The paper's loss, with its curvature term taken out."""
-    tripled = None if rollouts is None else three_ways(rollouts)
-    return fused.total_loss(model, three_ways(local), tripled, square_without_bias)
+
+    def of_residuals(model: PaperModel, batch: Batch) -> Tensor:
+        return square_without_bias(euler_residuals(model, batch, model.settings.detach_step)).mean()
+
+    local, rollouts = batches(model, states, generator)
+    return weighted_sum(model, three_ways(local), rollouts and three_ways(rollouts), of_residuals)
 
 
-class _PapersNetworks(method.Solver):
-    """The paper's u and clipped Z, in the form that our training takes."""
+class _OurFormClipped(PaperModel):
+    """Our form of u, with the clipping and the settings that the paper's loss needs."""
 
-    def __init__(self, model: networks.Model) -> None:
-        super().__init__(model.log_prob, model.dim, model.grid)
-        self.inner = model
-
-    def forward(self, i: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        raw_z = fused.unclipped_z(self.inner, i, x)
-        score = self.inner.clipped(raw_z) / self.inner.betas[i]
-        if not torch.is_grad_enabled():
-            return score.new_empty(0), score  # sampling has no use for u
-        self.inner.adapt_clip_level(raw_z)
-        return self.inner.u(i, x), score
-
-
-class _OurNetwork(networks.Model):
-    """Our u and its gradient, in the form that the paper's training takes."""
-
-    def __init__(self, solver: method.Solver, settings: paper.Settings, rng: Generator) -> None:
+    def __init__(self, ours: MendedModel, settings: paper.Settings, rng: Generator) -> None:
         settings = settings.but(parametrisation="gradient")
-        super().__init__(solver.log_prob, solver.dim, settings, solver.grid, rng)
+        super().__init__(ours.log_prob, ours.dim, settings, ours.grid, rng)
         del self.value_net
-        self.solver = solver
+        self.ours = ours
 
     def u(self, i: Tensor, x: Tensor) -> Tensor:
-        """The last value is log π itself, as the FBSDE demands."""
-        at_the_end = i == self.grid.steps
-        return torch.where(at_the_end, self.log_prob(x), self.solver(i, x)[0])
-
-    def gradient_z(self, i: Tensor, x: Tensor) -> Tensor:
-        return self.betas[i] * self.solver(i, x)[1]
+        self.ours.training = self.training
+        return self.ours.u(i, x)
 
 
-def units_of(target: Target, of_the_box: bool) -> Units:
-    """The box's units, or the target's own."""
-    assert target.box is not None
-    units = Units.of(target.box)
-    return units if of_the_box else Units(0 * units.centre, units.scale**0)
+class _PapersEnds(ReplayedEnds):
+    """End points from q_train, as the paper has it."""
+
+    def __init__(self, model: bsde.Model, q_train: BroadAndReplayed) -> None:
+        super().__init__(model, mended.Settings(), boost=1.0)
+        self.q_train = q_train
+
+    def ends(self, count: int, generator: Generator) -> Tensor:
+        replayed = uniform(generator, count, 1) < self.q_train.settings.replay_share
+        own = super().ends(count, generator)
+        return torch.where(replayed, own, self.q_train.broad(count, generator))
 
 
-def _with_our_steps(model: method.Solver, units: Units, steps: Iterator[float]) -> Candidate:
-    def score(i: int, x: Tensor) -> Tensor:
-        return model(torch.full((len(x),), i), x)[1]
-
-    return Candidate(units, model.grid, steps, score, partial(method.transport, model), False)
+def _our_residual(penalised: bool, model: bsde.Model, states: States, rng: Generator) -> Tensor:
+    residuals = fresh_residuals(model, states, rng, mended.Settings())
+    return (penalty(residuals) if penalised else residuals.square()).mean()
 
 
-def _with_the_papers_training(
-    model: networks.Model, units: Units, box: Any, without_bias: bool, rng: Generator
-) -> Candidate:
-    loss: training.Loss
-    if isinstance(model, _OurNetwork):
-        loss, control = losses.total_loss, model.control
-    else:
-        loss = loss_without_bias if without_bias else fused.total_loss
-        control = partial(fused.control, model)
-    return Candidate(
-        units,
-        model.grid,
-        training.train(model, box, rng, loss, control),
-        lambda i, x: control(i, x) / model.grid.betas[i],
-        partial(diffusion.transport, control, model.grid),
-        True,
-    )
+def reading(target: Target, our_grid: bool) -> tuple[paper.Settings, Units]:
+    """The paper's settings as written, with its grid and units or with ours."""
+    s, ours, box = paper.Settings.literal(target.name), mended.Settings(), doubles(target.box)
+    if our_grid:
+        return s.but(horizon=ours.horizon, beta=ours.beta), Units.of(box)
+    return s, Units.unchanged(box)
 
 
-def candidate(target: Target, changes: Collection[str], steps: int, rng: Generator) -> Candidate:
-    """The paper as written for `target`, with these `changes`."""
+def candidate(
+    target: Target, changes: Collection[str], steps: int, rng: Generator
+) -> tuple[Method, BaseSettings]:
+    """The paper as written for `target`, with these `changes`, and the settings to train it by."""
     for change in changes:
         one_of("change", change, (*CHANGES, NO_BIAS, MORE_REPLAY))
     if {"penalty", "end points"} & set(changes) and "residual" not in changes:
         raise ValueError("the penalty and the end points belong to the new residual: add it")
     if NO_BIAS in changes and {"form of u", "residual"} & set(changes):
         raise ValueError(f"{NO_BIAS!r} needs the paper's own residual and form of u")
-    units = units_of(target, "grid" in changes)
-    log_prob = units.pulled_in(target.log_prob)
+    density = Boxed(target.log_prob, doubles(target.box), {})
+    ours = mended.Settings(train_steps=steps)
     if set(changes) == set(CHANGES):
-        mended, _, training_steps = sampler.prepare(log_prob, target.dim, steps, rng)
-        return _with_our_steps(mended, units, training_steps)
+        return mended_choice.assemble(density, ours, ours.grid(), rng), ours
 
-    settings = paper.Settings.literal(target.name, train_steps=steps)
-    if "grid" in changes:
-        settings = settings.but(horizon=1.0, beta=method.beta)
+    s, units = reading(target, "grid" in changes)
+    s = s.but(train_steps=steps)
     if MORE_REPLAY in changes:
-        settings = settings.but(replay_share=_MOSTLY_REPLAYED)
-    grid = settings.grid()
-    low, high = units.inward(torch.tensor(target.box).T)
-    box = [*zip(low.tolist(), high.tolist(), strict=True)]
-    solver: method.Solver
+        s = s.but(replay_share=_MOSTLY_REPLAYED)
+    log_prob, box = units.pulled_in(target.log_prob), units.inward(density.box.T).T
+    model: bsde.Model
     if "form of u" in changes:
-        solver = method.Model(log_prob, target.dim, grid, log_prob(low[None])[0], rng)
-        model: networks.Model = _OurNetwork(solver, settings, rng)
+        model = MendedModel(log_prob, box[:, 0], ours, s.grid(), rng)
+        clipped: PaperModel = _OurFormClipped(model, s, rng)
     else:
-        model = networks.Model(lambda x: log_prob(x).to(x), target.dim, settings, grid, rng)
-        solver = _PapersNetworks(model)
+        model = clipped = PaperModel(lambda x: log_prob(x).to(x), target.dim, s, s.grid(), rng)
+    q_train = BroadAndReplayed(clipped, box)
+    loss: Loss = loss_without_bias if NO_BIAS in changes else total_loss
     if "residual" not in changes:
-        return _with_the_papers_training(model, units, box, NO_BIAS in changes, rng)
+        return Method(clipped, q_train, loss, euler, units, starts_first=True), s
 
+    states: States = _PapersEnds(model, q_train)
     if "end points" in changes:
-        ranked = sampler.survey(log_prob, low, high, rng).particles
-        batches = method.end_points(solver, ranked, steps, rng)
-    else:  # q_train, as the paper has it
-        broad = Proposal(model, box, rng).broad
-        batches = (
-            torch.where(uniform(rng, len(own), 1) < settings.replay_share, own, broad(len(own)))
-            for own in islice(method.replayed(solver, rng, boost=1.0), steps)
-        )
-    cost = method.penalty if "penalty" in changes else torch.square
-    return _with_our_steps(solver, units, method.train(solver, batches, steps, rng, cost))
+        states = EndPoints(model, ours, units.inward(density.survey(rng).particles).float())
+    loss = partial(_our_residual, "penalty" in changes)
+    return Method(model, states, loss, exact_mean, units, starts_first=True), ours

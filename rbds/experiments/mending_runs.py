@@ -3,7 +3,6 @@
 import time
 import warnings
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -11,13 +10,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from rbds import mended, paper
-from rbds.checks import seeded
+from rbds.bsde.diffusion import Control, Grid
+from rbds.bsde.method import DRAWS_AT_ONCE, Method
+from rbds.bsde.steps import Step, euler, exact_mean
+from rbds.bsde.training import train
 from rbds.density import parse_names
-from rbds.diagnostics import reference, scores
-from rbds.diffusion import Grid, euler_step, signal_and_noise
+from rbds.density.box import Units
 from rbds.draws import Draws
-from rbds.exact import Solution
-from rbds.experiments.mending import CHANGES, Candidate, Score, candidate, units_of
+from rbds.experiments.mending import CHANGES, candidate, reading
 from rbds.experiments.paper_runs import (
     DRAWS,
     Options,
@@ -27,12 +27,12 @@ from rbds.experiments.paper_runs import (
     weight_scores,
 )
 from rbds.experiments.run import Record
-from rbds.mended import method
-from rbds.mended.sampler import Units
-from rbds.paper.sampler import DRAWS_AT_ONCE
-from rbds.propagation import Mesh, follow
-from rbds.randomness import categorical, normal, uniform
 from rbds.targets import Target
+from rbds.targets.diagnostics import reference, scores
+from rbds.targets.exact import Solution
+from rbds.targets.propagation import Mesh, follow
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import categorical, uniform
 
 _BOX_MISSES = 5e-4  # of each marginal law, on each side
 
@@ -65,30 +65,21 @@ def in_units(target: Target, units: Units) -> Target:
     )
 
 
-def final_law(target: Target, grid: Grid, score: Score, euler: bool) -> tuple[Mesh, Tensor]:
-    """The law of the draws that a score gives, with Euler's steps or with ours."""
-
-    def euler_mean(i: int, x: Tensor) -> Tensor:
-        beta = grid.betas[i]
-        return euler_step(x, beta * score(i, x), beta, grid.dt, torch.zeros_like(x))
-
-    if euler:
-        return follow(target, euler_mean, [beta**2 * grid.dt for beta in grid.betas[:-1]])
-    kernels = [signal_and_noise(now - later) for now, later in pairwise(grid.clock)]
-    variances = [sigma**2 for _, sigma in kernels]
-    return follow(target, lambda i, x: method.step_mean(x, score(i, x), kernels[i][0]), variances)
+def final_law(target: Target, grid: Grid, control: Control, step: Step) -> tuple[Mesh, Tensor]:
+    """The law of the draws that a control gives, with a step whose noise depends on time alone."""
+    origin = torch.zeros(1, target.dim, dtype=torch.float64)
+    variances = [float(step(lambda i, x: x, grid, i, origin).sd) ** 2 for i in range(grid.steps)]
+    return follow(target, lambda i, x: step(control, grid, i, x).mean, variances)
 
 
-def _against_the_exact_z(target: Target, trained: Candidate, seed: int) -> Record:
-    inner, grid = in_units(target, trained.units), trained.grid
+def _against_the_exact_z(target: Target, method: Method, seed: int) -> Record:
+    inner, model = in_units(target, method.units), method.model
 
-    @torch.no_grad()
-    def score(i: int, x: Tensor) -> Tensor:
-        return torch.cat([trained.score(i, part) for part in x.float().split(DRAWS_AT_ONCE)]).to(x)
+    def control(i: int, x: Tensor) -> Tensor:
+        return torch.cat([model.control(i, part) for part in x.float().split(DRAWS_AT_ONCE)]).to(x)
 
-    mesh, law = final_law(inner, grid, score, trained.takes_euler_steps)
-    errors = control_scores(inner, grid, lambda i, x: grid.betas[i] * score(i, x), seed)
-    return errors | {"tv": mesh.distance(law)}
+    mesh, law = final_law(inner, model.grid, control, method.step)
+    return control_scores(inner, model.grid, control, seed) | {"tv": mesh.distance(law)}
 
 
 def _against_the_truth(target: Target, draws: Draws) -> Record:
@@ -98,21 +89,19 @@ def _against_the_truth(target: Target, draws: Draws) -> Record:
 def run_changed(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Train and score the paper's sampler with some changes, on one of its own targets."""
     start, steps = time.thread_time(), settings["train_steps"]
-    trained = candidate(target, settings["changes"], steps, seeded(seed))
+    method, s = candidate(target, settings["changes"], steps, rng := seeded(seed))
     try:
-        losses = list(tqdm(trained.training, target.name, steps, disable=not progress))
+        losses = list(tqdm(train(method, s, rng), target.name, steps, disable=not progress))
     except paper.DivergedError as error:
         return {"diverged_at": error.step, **trace(error.losses)}
-    record, rng = {"fit_seconds": time.thread_time() - start, **trace(losses)}, seeded(seed)
-    starts = normal(rng, DRAWS, target.dim, dtype=torch.float32).split(DRAWS_AT_ONCE)
-    x, log_ratio = map(torch.cat, zip(*(trained.transport(x, rng) for x in starts), strict=True))
+    record = {"fit_seconds": time.thread_time() - start, **trace(losses)}
+    x, log_w = method.draw(DRAWS, seeded(seed))
     if not x.isfinite().all():
         return {"diverged_at": steps, **trace(losses)}
-    log_w = trained.units.pulled_in(target.log_prob)(x) + log_ratio
-    draws = Draws(trained.units.outward(x), log_w, parse_names(None, target.dim))
+    draws = Draws(x, log_w, parse_names(None, target.dim))
     if seed == 0 and set(settings["changes"]) == set(CHANGES):
         record["points"] = rounded(draws.particles)
-    return record | _against_the_truth(target, draws) | _against_the_exact_z(target, trained, seed)
+    return record | _against_the_truth(target, draws) | _against_the_exact_z(target, method, seed)
 
 
 def run_mended(target: Target, settings: Options, seed: int, progress: bool) -> Record:
@@ -135,12 +124,9 @@ def run_mended(target: Target, settings: Options, seed: int, progress: bool) -> 
 def run_exact_z(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """What the exact Z gives with the paper's grid and steps, or with ours."""
     ours, rng = settings["mended"], seeded(seed)
-    reading = paper.Settings.literal(target.name, time_steps=settings["time_steps"])
-    grid = (reading.but(horizon=1.0, beta=method.beta) if ours else reading).grid()
-    units = units_of(target, ours)
-    inner = in_units(target, units)
-    z = Solution(inner, grid).z
-    mesh, law = final_law(inner, grid, lambda i, x: z(i, x) / grid.betas[i], euler=not ours)
+    s, units = reading(target, ours)
+    grid, inner = s.but(time_steps=settings["time_steps"]).grid(), in_units(target, units)
+    mesh, law = final_law(inner, grid, Solution(inner, grid).z, exact_mean if ours else euler)
     count = settings["repeats"] * DRAWS
     x = mesh.points[categorical(rng, law.flatten(), count)]
     x = units.outward(x + mesh.spacing * (uniform(rng, count, 2) - 0.5))

@@ -4,16 +4,30 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 
 import torch
 
 from rbds import targets
-from rbds.checks import one_of
 from rbds.draws import ReliabilityWarning
-from rbds.experiments import baseline_runs, mending_runs, paper_runs, refined_runs, revisions
+from rbds.experiments import baseline_runs, mending_runs, paper_runs, revisions
 from rbds.experiments.run import Record, Run, machine, plain
+from rbds.tools.checks import one_of
 
-METHODS: dict[str, Callable[[targets.Target, paper_runs.Options, int, bool], Record]] = {
+Runner = Callable[[targets.Target, paper_runs.Options, int, bool], Record]
+
+
+def _of_refined(name: str) -> Runner:
+    """A function of `refined_runs`, imported when it is called: the paper's chapters never do."""
+
+    def run(target: targets.Target, settings: paper_runs.Options, seed: int, bar: bool) -> Record:
+        return getattr(import_module(run.__module__), name)(target, settings, seed, bar)
+
+    run.__module__, run.__name__ = "rbds.experiments.refined_runs", name  # for its fingerprint
+    return run
+
+
+METHODS: dict[str, Runner] = {
     "paper": partial(paper_runs.run_paper, full=True),
     "paper_scores": partial(paper_runs.run_paper, full=False),
     "ablation": partial(paper_runs.run_paper, full=False, cut=True),
@@ -27,9 +41,9 @@ METHODS: dict[str, Callable[[targets.Target, paper_runs.Options, int, bool], Rec
     "changed": mending_runs.run_changed,
     "mended": mending_runs.run_mended,
     "exact_z": mending_runs.run_exact_z,
-    "refined": refined_runs.run_refined,
-    "smc": refined_runs.run_smc,
-    "sample": refined_runs.run_sample,
+    "refined": _of_refined("run_refined"),
+    "smc": _of_refined("run_smc"),
+    "sample": _of_refined("run_sample"),
 }
 
 

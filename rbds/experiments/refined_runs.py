@@ -5,9 +5,7 @@ import time
 import torch
 from torch import Tensor
 
-from rbds.checks import seeded
 from rbds.density.bounds import Bounds
-from rbds.diagnostics import reference, scores
 from rbds.draws import Draws
 from rbds.experiments.paper_runs import DRAWS, Options, rounded
 from rbds.experiments.run import Record
@@ -18,6 +16,8 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import examine, find_starts, starting_cloud
 from rbds.refined.search.tempering import temper
 from rbds.targets import Target
+from rbds.targets.diagnostics import reference, scores
+from rbds.tools.checks import one_of, seeded
 
 
 def _shape(x: Tensor, weights: Tensor, target: Target) -> Record:
@@ -38,6 +38,8 @@ def _judged(draws: Draws) -> Record:
 
 def run_refined(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Fit, draw, and compare with the truth."""
+    for name in settings:
+        one_of("setting", name, [*Recipe._fields, "init_scale", "draws", "bounded", "brief"])
     recipe = Recipe(**{name: settings[name] for name in Recipe._fields if name in settings})
     options = {"init_scale": settings["init_scale"], "seed": seed, "progress": progress}
     bounds = target.box if settings.get("bounded") else None

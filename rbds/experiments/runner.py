@@ -9,11 +9,11 @@ from multiprocessing import get_context, parent_process
 
 from tqdm import tqdm
 
-from rbds.checks import whole_number
 from rbds.experiments.methods import execute, made_by, staleness
 from rbds.experiments.run import Record, Run
 from rbds.experiments.store import Store
-from rbds.extras import require
+from rbds.tools.checks import whole_number
+from rbds.tools.extras import require
 
 _CONNECT_SECONDS = 5
 _RESUME = "The finished runs are stored, and the same command resumes the rest"

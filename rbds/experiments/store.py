@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rbds.experiments.methods import staleness
 from rbds.experiments.run import Record, Run, digest
-from rbds.files import write_atomically
+from rbds.tools.files import write_atomically
 
 FORMAT = 1
 REPLACED = ".replaced"

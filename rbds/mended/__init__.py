@@ -1,6 +1,8 @@
-"""Our repair of the paper's sampler: its network and its FBSDE, with another loss."""
+"""Our repair of the paper's sampler: its FBSDE, with another choice of the solver's parts."""
 
-from rbds.mended.sampler import Sampler, fit
-from rbds.paper import DivergedError
+from rbds.bsde import DivergedError, Sampler
+from rbds.mended.choice import fit
+from rbds.mended.loss import total_loss
+from rbds.mended.settings import Settings
 
-__all__ = ["DivergedError", "Sampler", "fit"]
+__all__ = ["DivergedError", "Sampler", "Settings", "fit", "total_loss"]

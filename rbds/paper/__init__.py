@@ -1,7 +1,8 @@
-"""The paper's algorithm, under a literal and a tuned reading of its settings."""
+"""The paper's choice of the solver's parts, under a literal and a tuned reading of its settings."""
 
-from rbds.paper.sampler import Sampler, fit
+from rbds.bsde import DivergedError, Sampler
+from rbds.paper.choice import fit
+from rbds.paper.loss import total_loss
 from rbds.paper.settings import Settings
-from rbds.paper.training import DivergedError
 
-__all__ = ["DivergedError", "Sampler", "Settings", "fit"]
+__all__ = ["DivergedError", "Sampler", "Settings", "fit", "total_loss"]

@@ -1,10 +1,11 @@
 """The settings of the paper's sampler (its section 5.2 and Table 2)."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, get_args
+from dataclasses import dataclass
+from typing import Any, Literal
 
-from rbds.checks import one_of, positive_number, real_number, whole_number
-from rbds.diffusion import Beta, Grid
+from rbds.bsde.diffusion import Beta
+from rbds.bsde.settings import BaseSettings, Count, Share, Weight
+from rbds.tools.checks import one_of
 
 Parametrisation = Literal["gradient", "direct", "hybrid"]
 RolloutStart = Literal["train", "replay"]
@@ -12,7 +13,7 @@ Outside = Literal["keep", "clamp", "redraw"]
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(BaseSettings):
     """Everything that defines a run.
 
     `Settings.literal` is the paper as written. `Settings.for_target` is a reading that we tuned
@@ -22,33 +23,33 @@ class Settings:
     horizon: float = 2.6  #: T
     beta: Beta = 1.0  #: β, as a constant or a function of the noising time
     time_steps: int = 112  #: N
-    train_steps: int = 2000  #: K
+    train_steps: Count = 2000  #: K
     parametrisation: Parametrisation = "gradient"  #: how Z is computed
     width: int = 96  #: units in each hidden layer
     depth: int = 4  #: hidden layers
     radius_feature: bool = False  #: whether ‖x‖ is an input
-    rollout_weight: float = 0.75  #: λ_roll
-    consistency_weight: float = 0.25  #: λ_cons, which only the hybrid Z uses
-    gaussian_share: float = 0.5  #: ρ, the Gaussian part of the broad proposal
+    rollout_weight: Weight = 0.75  #: λ_roll
+    consistency_weight: Weight = 0.25  #: λ_cons, which only the hybrid Z uses
+    gaussian_share: Share = 0.5  #: ρ, the Gaussian part of the broad proposal
     broad_sd: float = 2.2  #: σ_broad
-    replay_share: float = 0.2  #: η
+    replay_share: Share = 0.2  #: η
     replay_paths: int = 384  #: paths in the replay buffer
     replay_every: int = 50  #: steps between two refreshes of the buffer
     clip: bool = True  #: whether Z is clipped
     clip_start: float = 4.0  #: the first clipping level κ
-    clip_quantile: float = 0.98  #: the quantile of the size of Z that κ follows
+    clip_quantile: Share = 0.98  #: the quantile of the size of Z that κ follows
     clip_margin: float = 1.35  #: κ aims at this multiple of the quantile
     clip_min: float = 1.5  #: the lowest κ
     clip_max: float = 20.0  #: the highest κ
-    clip_smoothing: float = 0.97  #: the share of the old κ kept at each step
+    clip_smoothing: Share = 0.97  #: the share of the old κ kept at each step
     learning_rate: float = 2e-3  #: the peak rate
-    final_learning_rate: float = 1e-5  #: where the cosine ends
-    warmup_steps: int = 100  #: length of the linear warm-up
-    warmup_start: float = 0.1  #: the first rate, as a share of the peak
-    weight_decay: float = 1e-6  #: AdamW's decay
+    final_learning_rate: Weight = 1e-5  #: where the cosine ends
+    warmup_steps: Count = 100  #: length of the linear warm-up
+    warmup_start: Share = 0.1  #: the first rate, as a share of the peak
+    weight_decay: Weight = 1e-6  #: AdamW's decay
     max_gradient_norm: float = 1.0  #: gradient clipping
-    ema_decay: float = 0.995  #: decay of the average of the weights
-    ema_start: int = 100  #: the step after which averaging starts
+    ema_decay: Share = 0.995  #: decay of the average of the weights
+    ema_start: Count = 100  #: the step after which averaging starts
 
     # The paper leaves these unstated, except that its equation for q_broad means "keep".
     batch_size: int = 256  #: m (our choice)
@@ -61,20 +62,7 @@ class Settings:
     zero_last_layer: bool = False  #: whether the output layers start at zero (our choice)
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
-            if field.type is bool:
-                one_of(name, value, (True, False))
-            elif field.type is int:
-                whole_number(name, value, minimum=0 if name in _MAY_BE_ZERO else 1)
-            elif name in _SHARES:
-                real_number(name, value, high=1)
-            elif name in _MAY_BE_ZERO:
-                real_number(name, value)
-            elif field.type is float or (name == "beta" and not callable(value)):
-                positive_number(name, value)
-            elif name != "beta":
-                one_of(name, value, get_args(field.type))
+        super().__post_init__()
         if self.rollout_weight and self.rollout_length > self.time_steps:
             raise ValueError(f"rollout_length must be at most time_steps = {self.time_steps}")
         if self.clip_min > self.clip_max:
@@ -95,34 +83,6 @@ class Settings:
         """
         return cls(**TABLE_2.get(name, {})).but(**changes)
 
-    def but(self, **changes: Any) -> "Settings":
-        """A copy with some settings changed."""
-        for name in changes:
-            one_of("setting", name, (field.name for field in fields(self)))
-        return replace(self, **changes)
-
-    def grid(self) -> Grid:
-        """The time grid that these settings define."""
-        return Grid.uniform(self.horizon, self.time_steps, self.beta)
-
-
-_SHARES = {
-    "gaussian_share",
-    "replay_share",
-    "clip_quantile",
-    "clip_smoothing",
-    "warmup_start",
-    "ema_decay",
-}
-_MAY_BE_ZERO = {
-    "train_steps",
-    "rollout_weight",
-    "consistency_weight",
-    "final_learning_rate",
-    "warmup_steps",
-    "weight_decay",
-    "ema_start",
-}
 
 # What the paper's section 5.2 and Table 2 state for each target.
 _STATED: dict[str, dict[str, Any]] = {

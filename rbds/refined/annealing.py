@@ -8,9 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Points
-from rbds.randomness import uniform
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.moves import Stride, Target, leap
+from rbds.tools.randomness import uniform
 
 
 class Annealing(NamedTuple):

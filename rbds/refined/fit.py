@@ -6,19 +6,19 @@ from typing import Any
 
 import torch
 
-from rbds.archive import FilePath
-from rbds.checks import positive_number
 from rbds.density.black_box import Pool
 from rbds.density.bounds import BoundPairs
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
 from rbds.draws import ReliabilityWarning
+from rbds.draws.reliability import STOPPED
 from rbds.refined.method import method
 from rbds.refined.problem import INIT_SCALE, MAX_DIM, Problem, pose
 from rbds.refined.progress import shown
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
-from rbds.reliability import STOPPED
+from rbds.tools.archive import FilePath
+from rbds.tools.checks import positive_number
 
 # Readers' copies of the notebooks import these from here.
 __all__ = ["MAX_DIM", "Problem", "fit", "fit_with", "method", "pose"]

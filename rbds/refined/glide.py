@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from rbds.diffusion import log_normal
-from rbds.randomness import normal
+from rbds.bsde.diffusion import log_normal
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.moves import Target, limited
+from rbds.tools.randomness import normal
 
 
 class Glide(NamedTuple):

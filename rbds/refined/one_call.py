@@ -7,20 +7,20 @@ from dataclasses import replace
 
 import torch
 
-from rbds.archive import FilePath
-from rbds.checks import positive_number, whole_number
 from rbds.density.black_box import Pool
 from rbds.density.bounds import BoundPairs
 from rbds.density.density import Spent
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
 from rbds.draws import Draws, ReliabilityWarning
+from rbds.draws.reliability import LOW_ESS
 from rbds.refined.problem import INIT_SCALE, Problem, pose
 from rbds.refined.progress import shown
 from rbds.refined.proposal import round_size
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
-from rbds.reliability import LOW_ESS
+from rbds.tools.archive import FilePath
+from rbds.tools.checks import positive_number, whole_number
 
 _FEWEST = 1000  # draws, in which the checks can see a tail
 _MARGIN = 1.02  # on the draws that seem to be needed, so that the last batch is not tiny

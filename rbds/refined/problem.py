@@ -9,12 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator
 
-from rbds import archive
-from rbds.checkpoint import Checkpoint
-from rbds.checks import positive_number, seeded, usable_device, whole_number
 from rbds.density import Density, parse_names
 from rbds.density.black_box import Pool
 from rbds.density.bounds import BoundPairs, Bounds
+from rbds.density.checkpoint import Checkpoint
 from rbds.density.density import Meter, Spent
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior
@@ -25,6 +23,8 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Fitted, Sampler
 from rbds.refined.search.cloud import Cloud
 from rbds.refined.search.stage import examine, starting_cloud
+from rbds.tools import archive
+from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 
 MAX_DIM = 2000  # a chart is then 32 MB, and using it costs milliseconds a draw
 INIT_SCALE = 10.0

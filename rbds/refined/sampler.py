@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds import archive
-from rbds.checks import seeded, whole_number
 from rbds.density import Density, Points, faults
 from rbds.density.black_box import BlackBox, Pool
 from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior, described
+from rbds.density.witness import OtherDensityError, same_density
 from rbds.draws import Draws
-from rbds.randomness import categorical, pick
+from rbds.draws.reliability import Evidence
 from rbds.refined.annealing import Annealing
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.frugal.screen import CANDIDATES, Screen
@@ -28,7 +27,9 @@ from rbds.refined.mixture.turn import Turn
 from rbds.refined.mixture.warp import Warp
 from rbds.refined.moves import Stride
 from rbds.refined.proposal import Proposal, Sample, round_size
-from rbds.reliability import Evidence
+from rbds.tools import archive
+from rbds.tools.checks import seeded, whole_number
+from rbds.tools.randomness import categorical, pick
 
 WITNESSES = 64  # points of π that a sampler keeps, to know its density and to audit its draws
 
@@ -196,9 +197,9 @@ def restore(
     if details.get("prior"):
         laws = Prior(described(details["prior"]) if prior is None else prior, device)
         if laws.bounds.pairs != bounds.pairs:
-            raise archive.OtherDensityError("the prior has another support")
+            raise OtherDensityError("the prior has another support")
     vectorized, numpy = details["vectorized"], details.get("numpy", False)
-    density = archive.same_density(log_prob, bounds, vectorized, witness, numpy, laws)
+    density = same_density(log_prob, bounds, vectorized, witness, numpy, laws)
     if pool is not None:
         density = density.shared_with(pool, witness["x"][:8])
     kernel = annealing = None

@@ -12,7 +12,8 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points
-from rbds.randomness import systematic
+from rbds.draws.reliability import Evidence
+from rbds.draws.weights import quantiles
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.clustering import first_guess, improve
 from rbds.refined.mixture.stage import THIN
@@ -23,8 +24,7 @@ from rbds.refined.search.peaks import most_peaks
 from rbds.refined.search.shortcut import MANY_DIM
 from rbds.refined.search.stage import Found
 from rbds.refined.thrift import CLOSE_ENOUGH, SOUND
-from rbds.reliability import Evidence
-from rbds.weights import quantiles
+from rbds.tools.randomness import systematic
 
 _MOVES, _MORE_MOVES = 2, 5  # of a chain, in one round
 _GOOD, _POOR = 0.1, 1.0  # nats of misfit

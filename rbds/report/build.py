@@ -12,10 +12,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from rbds.checks import one_of, whole_number
 from rbds.experiments.runner import cores
-from rbds.extras import require
 from rbds.report import paths, refresh
+from rbds.tools.checks import one_of, whole_number
+from rbds.tools.extras import require
 
 
 def require_tools() -> None:

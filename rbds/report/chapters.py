@@ -14,11 +14,11 @@ import nbformat
 import papermill
 from nbformat import NotebookNode
 
-from rbds.files import write_atomically
 from rbds.report import events, executed
 from rbds.report.executed import was_edited as was_edited
 from rbds.report.kernel import OwnPython
 from rbds.report.text import read_text
+from rbds.tools.files import write_atomically
 
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"

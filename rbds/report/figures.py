@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib_inline.backend_inline import set_matplotlib_formats
 
-from rbds.diagnostics import cells
 from rbds.experiments.run import Record
 from rbds.report.rule import FACTOR
 from rbds.targets import Target
 from rbds.targets.base import Box
+from rbds.targets.diagnostics import cells
 
 _PALETTE = sns.color_palette("colorblind")
 PAPER, MALA, REFINED, MENDED, OTHER, TUNED = (_PALETTE[k] for k in (0, 1, 2, 3, 4, 9))

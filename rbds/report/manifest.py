@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from rbds.experiments.run import digest
-from rbds.files import write_atomically
 from rbds.report.text import read_text
+from rbds.tools.files import write_atomically
 
 FORMAT = 1
 NAME = ".rbds-manifest.json"

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import rbds
-from rbds.files import write_atomically
+from rbds.tools.files import write_atomically
 
 NOTEBOOKS, CHAPTERS = Path("notebooks"), Path("book/chapters")
 RESULTS, LOCAL_RESULTS = Path("book/results"), Path("book/local-results")

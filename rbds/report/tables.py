@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.diagnostics import reference, scores
 from rbds.experiments import catalogue, printed
 from rbds.experiments.run import Record, Run
 from rbds.report import rule
 from rbds.report.page import number, result, results, spread, table, values, vary
+from rbds.targets.diagnostics import reference, scores
 
 SCORE_HEADER = (r"$G_{\rm rad}$", r"$E_{\rm cov}$", r"$W_1$, summed")
 

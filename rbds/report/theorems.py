@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.calculus import hessian, value_and_gradient
 from rbds.experiments import catalogue
 from rbds.paper import Settings
 from rbds.report.page import result, values
 from rbds.report.verdicts import table_2_runs
+from rbds.tools.calculus import hessian, value_and_gradient
 
 _ARC = 0.02  # between points of a circle: a mixture's curvature peaks in a valley 0.1 wide
 _GROWTH = 3  # curvature counts as unbounded if it is this many times its value near the mass

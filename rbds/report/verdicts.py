@@ -100,18 +100,20 @@ class Cell(NamedTuple):
 
 
 def table_4(name: str, variant: str, cut: bool = False) -> Cell:
-    """One cell, under the literal reading."""
+    """One cell, under the literal reading. A variant that the paper lacks has NaN as printed."""
     given = ~np.isnan(np.array(printed.TABLE_4[name]["default"], dtype=float))
-    theirs = np.array(printed.TABLE_4[name][variant] or [np.inf] * 3, dtype=float)[given]
+    theirs = np.array(
+        printed.TABLE_4[name].get(variant, [np.nan] * 3) or [np.inf] * 3, dtype=float
+    )[given]
     ours = _triples(ablation_runs(name, variant), cut)[:, given]
     ratios = rule.ratios(np.median(ours, 0), theirs, floor(name)[given])
     return Cell(np.array([score(triple) for triple in ours]), score(theirs), ratios)
 
 
-def distinct_variants(name: str) -> list[str]:
-    """Table 4's columns, less any that repeat the target's default run."""
-    keys = [catalogue.ablation(name, variant, 0).key for variant in printed.VARIANTS]
-    return [printed.VARIANTS[keys.index(key)] for key in dict.fromkeys(keys)]
+def distinct_variants(name: str, variants: Sequence[str] = printed.VARIANTS) -> list[str]:
+    """The variants, less any that repeat an earlier one's run on this target."""
+    keys = [catalogue.ablation(name, variant, 0).key for variant in variants]
+    return [variants[keys.index(key)] for key in dict.fromkeys(keys)]
 
 
 def table_4_ratios(name: str, cut: bool = False) -> np.ndarray:
@@ -126,7 +128,7 @@ def best_variant(name: str, cut: bool = False) -> str:
 
 def effect(name: str, variant: str, cut: bool = False) -> str:
     """A variant against the default. It is better or worse only if their seeds do not overlap."""
-    if variant not in distinct_variants(name):
+    if variant not in distinct_variants(name, list(catalogue.ABLATIONS)):
         return "same run"
     changed, default = (table_4(name, v, cut).scores for v in (variant, "default"))
     if changed.max() < default.min():

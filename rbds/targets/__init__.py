@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from functools import cache, partial
 
-from rbds.checks import one_of
 from rbds.targets import field, harder, six, traps
 from rbds.targets.base import Target
+from rbds.targets.diagnostics import reference, scores
+from rbds.tools.checks import one_of
 
-__all__ = ["NAMES", "PAPER_NAMES", "Target", "get"]
+__all__ = ["NAMES", "PAPER_NAMES", "Target", "get", "reference", "scores"]
 
 _PAPER: dict[str, Callable[[], Target]] = {
     "mixture": partial(six.three_modes, "mixture", 3.0),

@@ -1,15 +1,16 @@
 """What a target is: a log-density, and whatever is known about it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Generator, Tensor
 
-from rbds.checks import real_number, seeded, whole_number
+from rbds.tools.checks import blaming, real_number, seeded, whole_number
 
 LogProb = Callable[[Tensor], Tensor]
 Box = Sequence[tuple[float, float]]
+_BOX_RULE = "box must be a list with one pair of numbers (low, high) for each coordinate"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,9 @@ class Target:
             raise TypeError(f"log_prob must be a function, got {self.log_prob!r}")
         if self.box is None:
             return
-        if torch.as_tensor(self.box).shape != (self.dim, 2):
+        with blaming(_BOX_RULE):
+            shape = torch.as_tensor(self.box).shape
+        if shape != (self.dim, 2):
             raise ValueError(f"box needs {self.dim} pairs (low, high), got {self.box!r}")
         for low, high in self.box:
             if real_number("the width of the box", float(high - low)) == 0:
@@ -58,6 +61,22 @@ class Target:
         if self.exact is None:
             raise ValueError(f"the target {self.name!r} has no exact sampler")
         return self.exact(whole_number("count", count), seeded(seed))
+
+
+def in_box(target: Target | LogProb, box: Box | None) -> Target:
+    """A target with a box, from a `Target` or from a plain log-density."""
+    if isinstance(target, Target):
+        if box is None and target.box is None:
+            raise ValueError(f"the target {target.name!r} needs a box, the paper's D: pass box=")
+        return target if box is None else replace(target, box=box)
+    if box is None:
+        raise TypeError(
+            "target must be a Target, as from rbds.targets.get, or a function that comes with a "
+            f"box, as in box=[(-3, 3), (0, 10)]; got {target!r} and no box"
+        )
+    with blaming(_BOX_RULE):
+        dim = whole_number("its length", len(box))
+    return Target("your density", dim, target, box)
 
 
 def square(half_width: float) -> Box:

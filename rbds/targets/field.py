@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from rbds.checks import seeded
-from rbds.diffusion import LOG_2PI, log_normal
-from rbds.randomness import normal, uniform
+from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal, uniform
 
 
 def _scaled_normal(x: Tensor, log_sd: Tensor) -> Tensor:

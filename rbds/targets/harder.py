@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.checks import seeded
-from rbds.diffusion import LOG_2PI, log_normal
-from rbds.randomness import categorical, normal, uniform
+from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target, doubles, square
 from rbds.targets.mixtures import gaussian_mixture
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import categorical, normal, uniform
 
 SCHOOL_EFFECTS = (28.0, 8.0, -3.0, 7.0, -1.0, 1.0, 18.0, 12.0)
 SCHOOL_ERRORS = (15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0)

@@ -3,9 +3,9 @@
 import torch
 from torch import Generator, Tensor
 
-from rbds.diffusion import LOG_2PI
-from rbds.randomness import categorical, normal
+from rbds.bsde.diffusion import LOG_2PI
 from rbds.targets.base import Box, Target
+from rbds.tools.randomness import categorical, normal
 
 
 def gaussian_mixture(

@@ -8,11 +8,11 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.checks import seeded
-from rbds.diffusion import LOG_2PI, log_normal
-from rbds.randomness import categorical, normal, uniform
+from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target, doubles, square
 from rbds.targets.harder import eight_schools
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import categorical, normal, uniform
 
 
 def centred_schools() -> Target:

@@ -7,13 +7,13 @@ from scipy import stats
 from rbds import targets
 from rbds.baselines import learned, score_estimates
 from rbds.baselines.mala import mala
-from rbds.checks import seeded
-from rbds.diffusion import Grid
-from rbds.exact import Solution
-from rbds.experiments.baseline_runs import training
-from rbds.paper import Settings, fused
+from rbds.bsde.diffusion import Grid
+from rbds.bsde.training import train
+from rbds.experiments.baseline_runs import assemble
 from rbds.paper.networks import Model
-from rbds.randomness import normal
+from rbds.targets.exact import Solution
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 QUARTIC = targets.get("quartic")
 
@@ -53,34 +53,40 @@ def test_learned_baselines_learn_a_shifted_normal(kind, form):
     target = targets.Target("shifted", 1, lambda x: -((x[:, 0] - 1) ** 2) / 2, box=[(-4, 5)])
     small = {"width": 32, "depth": 2, "time_steps": 8, "horizon": 1.0, "learning_rate": 0.01}
     small |= {"ema_decay": 0.9, "clip": kind == "pinn", "use_box": form == "gradient"}
-    model, steps = training(
-        kind, target, {"parametrisation": form, "train_steps": 400, **small}, rng := seeded(0)
-    )
-    list(steps)
+    options = {"parametrisation": form, "train_steps": 400, **small}
+    method, s = assemble(kind, target, options, rng := seeded(0))
+    list(train(method, s, rng))
+    model = method.model
     x = 0.5 * normal(rng, 2000, 1, dtype=torch.float32) + 0.7
     with torch.no_grad():
         if kind == "follmer":  # from Brownian motion to N(1, 1): the drift is one
             z, truth = model.raw_z(torch.full((2000,), 4), x) + (form == "gradient") * x, 1.0
         else:  # the noised law is N(α, 1), with α = exp(-1/4) at half-time
-            control = fused.control if kind == "pinn" else learned.terminal_z
+            control = Model.control if kind == "pinn" else learned.terminal_z
             z, truth = control(model, 4, x), torch.tensor(-0.25).exp() - x
     assert (z - truth).abs().mean() < 0.15
 
 
 def test_the_pinn_is_sampled_as_it_was_trained():
-    model, _ = training("pinn", QUARTIC, {}, seeded(0))
+    model = assemble("pinn", QUARTIC, {}, seeded(0))[0].model
     wall = torch.full((1, 2), 2.0)
-    assert fused.control(model, model.grid.steps, wall).tolist() == [[-32, -32]]
+    assert model.control(model.grid.steps, wall).tolist() == [[-32, -32]]
     assert learned.capped_z(model, model.grid.steps, wall * torch.tensor([1, 0.5])).tolist() == [
         [-20, -4]
     ]
 
 
 def test_baselines_end_on_the_average_of_their_weights():
-    s = Settings(train_steps=6, ema_start=1, ema_decay=0.5, width=4, depth=1, warmup_steps=0)
-    model, average = Model(QUARTIC.log_prob, 2, s, s.grid(), seeded(0)), None
-    bias = model.value_net[-1].bias
-    for _ in learned.descend(model, bias.sum):
-        last = bias.item()
-        average = last if average is None else (average + last) / 2
+    small = {"train_steps": 6, "ema_start": 1, "ema_decay": 0.5, "width": 4, "warmup_steps": 0}
+    method, s = assemble("follmer", QUARTIC, small, seeded(0))
+    bias, seen = method.model.value_net[-1].bias, []
+
+    def loss(*_):
+        seen.append(bias.item())
+        return bias.sum()
+
+    list(train(method._replace(loss=loss), s, seeded(0)))
+    average, last = seen[1], seen[-1] - s.final_learning_rate  # Adam's step is then the rate
+    for value in [*seen[2:], last]:
+        average = (average + value) / 2
     assert bias.item() == pytest.approx(average, abs=1e-6) and abs(average - last) > 1e-4

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 from rbds.baselines.score_estimates import importance_control, langevin_control
-from rbds.checks import seeded
-from rbds.diffusion import Grid
+from rbds.bsde.diffusion import Grid
+from rbds.tools.checks import seeded
 
 
 def gumbel(x):

@@ -11,11 +11,11 @@ from scipy import integrate, stats
 from torch import distributions
 from torch.nn.functional import logsigmoid
 
-from rbds.checks import seeded
-from rbds.randomness import normal
 from rbds.refined.mixture.coordinates import Coordinates
 from rbds.refined.mixture.warp import Warp
 from rbds.targets.base import doubles
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 warps = st.lists(
     st.tuples(st.booleans(), st.floats(-1, 1), st.floats(0.1, 1.5)), min_size=4, max_size=4

@@ -7,10 +7,10 @@ from scipy import integrate, stats
 from torch import distributions
 
 import rbds
-from rbds.checks import seeded
 from rbds.density.prior import Prior
 from rbds.refined.problem import pose
 from rbds.refined.search.cloud import Cloud
+from rbds.tools.checks import seeded
 
 LAWS = [
     stats.norm(1e4, 1e-2),

@@ -1,26 +1,26 @@
 """The experiment on the mended sampler measures what it says."""
 
-from itertools import islice
-
 import pytest
 import torch
 
 import rbds
-from rbds.checks import seeded
-from rbds.diffusion import Grid, signal_and_noise
-from rbds.exact import Solution
+from rbds.bsde import Batch
+from rbds.bsde.diffusion import Grid, signal_and_noise
+from rbds.bsde.steps import euler, exact_mean
+from rbds.bsde.training import train
 from rbds.experiments import mending
 from rbds.experiments.mending import CHANGES, NO_BIAS, candidate
 from rbds.experiments.mending_runs import final_law, in_units, with_box
-from rbds.paper.proposal import Batch
-from rbds.propagation import COARSEST, Mesh
-from rbds.randomness import normal
+from rbds.targets.exact import Solution
+from rbds.targets.propagation import COARSEST, Mesh
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 QUARTIC = rbds.targets.get("quartic")
 
 
 def losses(changes):
-    return list(islice(candidate(QUARTIC, changes, 4, seeded(0)).training, 4))
+    return list(train(*candidate(QUARTIC, changes, 4, rng := seeded(0)), rng))
 
 
 def test_the_ladder_runs_from_the_paper_as_written_to_the_mended_sampler():
@@ -50,7 +50,7 @@ def test_the_control_drops_the_curvature_term_and_keeps_the_rest():
 @pytest.mark.parametrize("name", ["banana", "rings"])
 def test_a_target_keeps_its_truth_in_the_units_of_its_box(name):
     target = rbds.targets.get(name)
-    inner = in_units(target, mending.units_of(target, True))
+    inner = in_units(target, mending.reading(target, True)[1])
     mesh = Mesh(inner, 0.05)
     assert mesh.target.sum() == pytest.approx(1, abs=1e-4)
     x, masses = (part[::97] for part in mesh.occupied(mesh.noised(0.2)))
@@ -63,13 +63,13 @@ def test_a_target_keeps_its_truth_in_the_units_of_its_box(name):
 def test_following_eulers_steps_agrees_with_the_fixed_mesh():
     grid, mesh = Grid.uniform(2.0, 20), Mesh(QUARTIC, COARSEST)
     z = Solution(QUARTIC, grid).z
-    followed = final_law(QUARTIC, grid, z, euler=True)[1]
+    followed = final_law(QUARTIC, grid, z, euler)[1]
     assert torch.allclose(followed, mesh.euler(mesh.gaussian, z, grid))
 
 
 def test_following_ever_shorter_steps_gives_a_normal_its_known_variance():
     grid = Grid.uniform(1.0, 16, lambda s: 0.2 + 2 * s)
-    mesh, law = final_law(QUARTIC, grid, lambda i, x: -2 * x, euler=False)
+    mesh, law = final_law(QUARTIC, grid, lambda i, x: -2 * grid.betas[i] * x, exact_mean)
     variance = 1.0
     for now, later in zip(grid.clock, grid.clock[1:], strict=False):
         alpha, sigma = signal_and_noise(now - later)

@@ -6,15 +6,17 @@ import pytest
 import torch
 
 from rbds import targets
-from rbds.checks import seeded
-from rbds.diffusion import transport
+from rbds.bsde.paths import transport
+from rbds.bsde.training import train
+from rbds.density.box import Boxed
 from rbds.experiments import baseline_runs, catalogue, mending
 from rbds.experiments.mending_runs import with_box
 from rbds.experiments.methods import execute
 from rbds.experiments.store import Store
 from rbds.paper import Settings
-from rbds.paper.sampler import prepare
-from rbds.paper.training import train
+from rbds.paper.choice import assemble
+from rbds.refined.recipe import Recipe
+from rbds.tools.checks import seeded
 
 RUNS = catalogue.select()
 
@@ -34,13 +36,14 @@ def first_steps(run, count):
     if run.method == "mala":
         return execute(run._replace(settings={**run.settings, "transitions": count}))["first_steps"]
     if run.method in ("paper", "paper_scores", "ablation"):
-        steps = train(prepare(target, Settings(**run.settings), rng)[0], target.box, rng)
+        s = Settings(**run.settings)
+        method = assemble(Boxed.examine(target.log_prob, target.box, "cpu"), s, s.grid(), rng)
     elif run.method in ("changed", "mended"):
         changes = run.settings.get("changes", mending.CHANGES)
-        steps = mending.candidate(with_box(target), changes, 2000, rng).training
+        method, s = mending.candidate(with_box(target), changes, 2000, rng)
     else:
-        steps = baseline_runs.training(run.method, target, run.settings, rng)[1]
-    return list(islice(steps, count))
+        method, s = baseline_runs.assemble(run.method, target, run.settings, rng)
+    return list(islice(train(method, s, rng), count))
 
 
 STEPWISE = ("paper", "paper_scores", "ablation", "mala", "pinn", "deep_bsde", "follmer")
@@ -119,6 +122,15 @@ def test_each_ablation_changes_one_literal_setting():
         literal = catalogue.literal(name, train_steps=500).settings
         assert sum(settings[key] != literal[key] for key in literal) <= 1
         assert settings["rollout_start"] == "train"  # or dropping rollouts would drop replay too
+
+
+def test_an_ablation_runs_on_a_target_that_is_not_the_papers():
+    assert execute(catalogue.quick(catalogue.ablation("gmm40", "no replay", 0)))["w1"] > 0
+
+
+def test_the_catalogue_runs_the_refined_sampler_at_its_defaults():
+    defaults, settings = Recipe()._asdict(), catalogue.refined("rings").settings
+    assert {**defaults, **settings} == {**settings, **defaults}
 
 
 def test_the_key_follows_the_settings_and_not_their_spelling():

@@ -37,15 +37,17 @@ TRAINED = {"paper", "paper_scores", "ablation", "pinn", "deep_bsde", "follmer", 
 @pytest.mark.parametrize(
     ("path", "old", "new", "affected"),
     [
-        ("paper/training.py", "math.cos(", "math.sin(", TRAINED),
-        ("optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, "refined", "sample"}),
+        ("bsde/training.py", "math.cos(", "math.sin(", TRAINED),
+        ("tools/optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, "refined", "sample"}),
         ("refined/diffusion/training.py", "_BATCH = 256", "_BATCH = 255", {"refined", "sample"}),
+        ("bsde/networks.py", "nn.SiLU", "nn.Tanh", TRAINED),
+        ("mended/loss.py", "STEEPEST = 3.0", "STEEPEST = 2.0", {"changed", "mended"}),
         ("baselines/mala.py", "< log_odds", "> log_odds", {"mala"}),
         ("baselines/mala.py", "Run one chain", "Run a chain", set()),
         ("baselines/mala.py", "\n", "\r\n", set()),
         ("baselines/mala.py", "while True:", "while (True):  # for ever", set()),
-        ("checks.py", "must be an integer", "must be whole", set()),
-        ("diffusion.py", "def transport(", "def unused(): ...\ndef transport(", set()),
+        ("tools/checks.py", "must be an integer", "must be whole", set()),
+        ("bsde/paths.py", "def transport(", "def unused(): ...\ndef transport(", set()),
     ],
 )
 def test_an_edit_marks_just_the_methods_that_it_can_affect(
@@ -59,7 +61,7 @@ def test_an_edit_marks_just_the_methods_that_it_can_affect(
 @pytest.mark.parametrize(
     "edit",
     [
-        ("paper/training.py", "s.warmup_start + (1", "s.warmup_start / 2 + (1"),
+        ("bsde/training.py", "s.warmup_start + (1", "s.warmup_start / 2 + (1"),
         ("targets/six.py", "[[[0.45, 0], [0, 0.45]]]", "[[[0.5, 0], [0, 0.5]]]"),
     ],
 )

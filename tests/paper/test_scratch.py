@@ -6,12 +6,12 @@ import re
 import jupytext
 import pytest
 import torch
+from rbds.paper.proposal import Batch
 
-from rbds.checks import seeded
 from rbds.paper import Settings, fused, losses
 from rbds.paper.networks import Model
-from rbds.paper.proposal import Batch
 from rbds.report.example import TWO_MODES
+from rbds.tools.checks import seeded
 
 
 @pytest.fixture(scope="module")

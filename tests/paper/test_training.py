@@ -4,19 +4,37 @@ import pytest
 import torch
 
 import rbds
-from rbds.bench.measures import plain_training
-from rbds.checks import seeded
-from rbds.diagnostics import reference, scores
+from rbds.bsde import draw_batch
+from rbds.bsde.training import learning_rate, train
+from rbds.density.box import Boxed
 from rbds.paper import DivergedError, Settings
-from rbds.paper.networks import Model
-from rbds.paper.proposal import Proposal
-from rbds.paper.training import learning_rate, train
+from rbds.paper.choice import assemble
+from rbds.targets.base import doubles
+from rbds.targets.diagnostics import reference, scores
+from rbds.tools.checks import seeded
 
 MIXTURE = rbds.targets.get("mixture")
 
 
-def new_model(s):
-    return Model(MIXTURE.log_prob, 2, s, s.grid(), seeded(0)).double()
+def new_method(s, box=MIXTURE.box):
+    method = assemble(Boxed(MIXTURE.log_prob, doubles(box), {}), s, s.grid(), seeded(0))
+    model = method.model.double()
+    return method._replace(states=type(method.states)(model, doubles(box)))
+
+
+def stock_training(method, s, rng):
+    parameters = list(method.model.parameters())
+    optimiser = torch.optim.AdamW(parameters, weight_decay=s.weight_decay)
+    for step in range(s.train_steps):
+        method.states.refresh(step, s.train_steps, rng)
+        with method.model.learning():
+            loss = method.loss(method.model, method.states, rng)
+        optimiser.param_groups[0]["lr"] = learning_rate(step, s)
+        optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(parameters, s.max_gradient_norm)
+        optimiser.step()
+        yield loss.item()
 
 
 def test_learning_rate_warms_up_and_decays():
@@ -28,21 +46,21 @@ def test_training_equals_torchs_stock_optimiser_and_ends_on_the_average():
     s = Settings(
         train_steps=12, time_steps=10, ema_start=4, ema_decay=0.8, replay_every=5, weight_decay=0.1
     )
-    ours, stock, average = new_model(s), new_model(s), 0
-    losses = list(train(ours, MIXTURE.box, seeded(1)))
-    for step, loss in enumerate(plain_training(stock, MIXTURE.box, seeded(1))):
+    ours, stock, average = new_method(s), new_method(s), 0
+    losses = list(train(ours, s, seeded(1)))
+    for step, loss in enumerate(stock_training(stock, s, seeded(1))):
         assert loss == pytest.approx(losses[step], rel=1e-6)
-        weights = torch.nn.utils.parameters_to_vector(stock.parameters())
+        weights = torch.nn.utils.parameters_to_vector(stock.model.parameters())
         average = weights if step < 4 else 0.8 * average + 0.2 * weights
     assert torch.allclose(
-        torch.nn.utils.parameters_to_vector(ours.parameters()), average, atol=1e-7
+        torch.nn.utils.parameters_to_vector(ours.model.parameters()), average, atol=1e-7
     )
 
 
 def test_proposal_mixes_its_three_sources():
-    proposal = Proposal(new_model(Settings(outside_box="keep")), [(100, 101)] * 2, seeded(0))
-    proposal.replay = torch.full((112, 384, 2), -100.0).double()
-    i, x, dw = proposal.draw(40_000, 4, 0.2)
+    model, states, *_ = new_method(Settings(outside_box="keep"), [(100, 101)] * 2)
+    states.replay = torch.full((112, 384, 2), -100.0).double()
+    i, x, dw = draw_batch(model, states, seeded(0), 40_000, 4)
     shares = [float(part.double().mean()) for part in (x[:, 0] < -50, x[:, 0] > 50)]
     assert shares == pytest.approx([0.2, 0.4], abs=0.01)
     assert (x[x.abs() < 50].std(), dw.var()) == pytest.approx((2.2, 2.6 / 112), rel=0.02)

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import rbds
-from rbds.diagnostics import reference, scores
 from rbds.refined.fit import fit_with
 from rbds.refined.recipe import Recipe
+from rbds.targets.diagnostics import reference, scores
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,6 @@ from scipy import special, stats
 
 import rbds
 from rbds.bench import black_boxes
-from rbds.checks import seeded
-from rbds.randomness import normal
 from rbds.refined.frugal.fitting import patch, sharpen
 from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.frugal.scouting import well_founded
@@ -18,6 +16,8 @@ from rbds.refined.frugal.screen import CANDIDATES, Screen
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.stage import Mixture
 from rbds.refined.problem import pose
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 BOX = {"prior": [stats.uniform(-10, 20)] * 2, "numpy": True, "progress": False}
 

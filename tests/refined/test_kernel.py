@@ -2,12 +2,12 @@ import pytest
 import torch
 
 from rbds import targets
-from rbds.calculus import value_and_gradient
-from rbds.checks import seeded
-from rbds.randomness import normal
-from rbds.refined.kernel import Kernel, Shape
+from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.targets.base import doubles
 from rbds.targets.mixtures import gaussian_mixture
+from rbds.tools.calculus import value_and_gradient
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 
 def test_retraced_paths_have_the_reciprocal_weight():

@@ -10,10 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rbds import targets
-from rbds.calculus import value_and_gradient
-from rbds.checks import seeded
 from rbds.density import Points
-from rbds.randomness import normal
 from rbds.refined.mixture.bend import fit_bend
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.clustering import first_guess, moments, regress
@@ -27,6 +24,9 @@ from rbds.refined.proposal import Sample, weigh
 from rbds.refined.recipe import Recipe
 from rbds.targets import field
 from rbds.targets.base import doubles
+from rbds.tools.calculus import value_and_gradient
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 
 def exact_points(target, count, seed=0):

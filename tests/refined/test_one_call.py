@@ -7,7 +7,7 @@ import torch
 
 import rbds
 from rbds import targets
-from rbds.diffusion import log_normal
+from rbds.bsde.diffusion import log_normal
 from rbds.refined import thrift, validate
 from rbds.refined.fit import Problem, fit_with
 from rbds.refined.recipe import Recipe

@@ -8,11 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rbds import targets
-from rbds.checks import seeded
 from rbds.density import Points
-from rbds.randomness import normal
-from rbds.refined.charts import Charts
 from rbds.refined.climbing import climb
+from rbds.refined.mixture.charts import Charts
 from rbds.refined.recipe import Recipe
 from rbds.refined.search import sweep
 from rbds.refined.search.peaks import laplace
@@ -21,6 +19,8 @@ from rbds.refined.search.tempering import temper
 from rbds.targets import field
 from rbds.targets.base import doubles
 from rbds.targets.mixtures import gaussian_mixture
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 QUARTIC = targets.get("quartic")
 

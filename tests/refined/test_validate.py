@@ -7,13 +7,13 @@ import torch
 from scipy import optimize, stats
 
 from rbds import Draws, targets
-from rbds.checks import seeded
 from rbds.refined import validate
-from rbds.refined.charts import Charts
+from rbds.refined.mixture.charts import Charts
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import Found
 from rbds.targets.base import doubles
+from rbds.tools.checks import seeded
 
 
 def normal_proposal(sd, mean=0.0):

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from rbds.diffusion import log_normal
-from rbds.randomness import integers, normal
+from rbds.bsde.diffusion import log_normal
 from rbds.refined.diffusion.network import Network
+from rbds.tools.randomness import integers, normal
 
 _TOP_NOISE = 5.0  # σ/α at the last level. Mean and variance already match, so little is left.
 

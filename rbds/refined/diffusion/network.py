@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import embedding, silu
 
-from rbds.randomness import linear, normal
+from rbds.tools.randomness import linear, normal
 
 _LEVEL_FEATURES = 8
 

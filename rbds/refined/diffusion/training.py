@@ -8,13 +8,13 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points
-from rbds.optimiser import Optimiser
-from rbds.randomness import integers
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.mixture.stage import NOTHING_TO_LEARN
 from rbds.refined.proposal import DRAWS, Proposal, Sample, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.thrift import training_repays
+from rbds.tools.optimiser import Optimiser
+from rbds.tools.randomness import integers
 
 _FIRST_ROUND, _GROWTH, _MOST_STEPS = 400, 2.5, 4000
 _BATCH = 256

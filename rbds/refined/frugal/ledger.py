@@ -14,11 +14,11 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points
-from rbds.randomness import systematic, uniform
+from rbds.draws.weights import effective_share
 from rbds.refined.frugal.screen import fit_screen
 from rbds.refined.proposal import DRAWS, Proposal, Sample, offers
 from rbds.refined.search.cloud import Cloud
-from rbds.weights import effective_share
+from rbds.tools.randomness import systematic, uniform
 
 _BISECTIONS = 24
 _FINEST = 0.3  # of an effective draw: the least weight in a sample

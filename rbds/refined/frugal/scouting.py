@@ -7,8 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Density, Points, faults
-from rbds.diffusion import LOG_2PI
+from rbds.draws.weights import quantiles
 from rbds.refined.climbing import climb
 from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.mixture.charts import Charts, normalise
@@ -16,7 +17,6 @@ from rbds.refined.mixture.stage import THIN
 from rbds.refined.proposal import Proposal, Sample
 from rbds.refined.search.peaks import Peaks, add_peaks
 from rbds.refined.search.stage import where_to_look
-from rbds.weights import quantiles
 
 _SWEEP, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take
 _POWERS = (0, 0, -1, 1, 0, 0, -2, 2, 0, 0, -3, 3)  # of ten, by which further sweeps are scaled

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from rbds.optimiser import Optimiser
-from rbds.randomness import categorical, linear, uniform
+from rbds.tools.optimiser import Optimiser
+from rbds.tools.randomness import categorical, linear, uniform
 
 CANDIDATES = 64  # the noise of their mean appeal then costs a tenth of the ESS, if q's is 0.15
 _LEAST, _MOST = 0.05, 30.0  # of an appeal, which bound the harm of a wrong guess

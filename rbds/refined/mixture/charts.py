@@ -11,10 +11,10 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
+from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Points
-from rbds.diffusion import LOG_2PI
-from rbds.randomness import uniform
 from rbds.refined.mixture.margins import Margins
+from rbds.tools.randomness import uniform
 
 _BLOCK = 2**18  # numbers in one block of whitened points, which then stays in the cache
 _FEW_DIM = 32  # below which a matrix for each point fits in memory

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Points
-from rbds.diffusion import LOG_2PI
-from rbds.randomness import categorical
 from rbds.refined.mixture.charts import Charts, normalise
+from rbds.tools.randomness import categorical
 
 _STALLED = 3e-4  # nats that one iteration must gain
 _FEW_DIM = 4  # up to which full matrices cost no more than their diagonals

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.randomness import uniform
+from rbds.tools.randomness import uniform
 
 _CORE = 4.0  # widths of a chart, within which t is nearly linear in y
 _CELLS = 512  # a cell is then under half a width, as far as twenty widths out

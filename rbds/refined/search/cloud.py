@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import softplus
 
 from rbds.density.prior import LOGITS, Prior
-from rbds.randomness import uniform
+from rbds.tools.randomness import uniform
 
 
 class Cloud(NamedTuple):

@@ -9,11 +9,11 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from rbds.bsde.diffusion import log_normal
 from rbds.density import Density
-from rbds.diffusion import log_normal
-from rbds.randomness import normal, uniform
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.margins import Margins, nodes, tabulate, to_axis
+from rbds.tools.randomness import normal, uniform
 
 _MOST_CHARTS = 64  # each costs a look-up for each coordinate of each draw
 _SWAPS = 64

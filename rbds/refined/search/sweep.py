@@ -11,8 +11,8 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density
-from rbds.randomness import integers, uniform
 from rbds.refined.search.cloud import Cloud
+from rbds.tools.randomness import integers, uniform
 
 MOST_DIM = 10  # beyond it, no affordable lattice is finer than the climbers' own cloud
 _WORK = 3e8  # of one sweep: about a second

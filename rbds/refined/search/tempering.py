@@ -7,11 +7,11 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
-from rbds.randomness import normal, systematic
+from rbds.draws.weights import effective_share, log_mean
 from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.clustering import moments
 from rbds.refined.moves import move
-from rbds.weights import effective_share, log_mean
+from rbds.tools.randomness import normal, systematic
 
 _STAGE_ESS = 0.7  # what one rise of the inverse temperature leaves of the particles
 _MOST_STAGES = 400

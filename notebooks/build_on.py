@@ -1,0 +1,403 @@
+# %% [markdown]
+r"""
+# Build on the paper
+
+A paper is understood best by changing it. In this chapter we give the paper's sampler a density of
+our own, look inside it, and then replace its parts one at a time: the network, the loss, the
+training states and the speed $\beta$. We end with a table that tells a real effect from luck.
+
+> **What you need.** [The algorithm](algorithm.ipynb), for the four parts of a method.
+> [Path weights](weights.ipynb), for the ESS.
+
+The visible cells use only names from [the API reference](../pages/api.md). You can paste them, in
+order, into a notebook of your own. Each training takes a few seconds, and runs live, so your numbers
+will differ a little from ours.
+"""
+
+# %%
+import math
+
+# %% tags=["remove-cell"]
+import warnings
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import torch
+from torch import nn
+
+import rbds
+from rbds.report import page
+
+page.setup()
+plt.rc("figure", figsize=(6.2, 3))
+warnings.simplefilter("ignore", rbds.ReliabilityWarning)
+
+# %% tags=["parameters"]
+train_steps = 500
+
+# %% [markdown]
+r"""
+## Your own density
+
+The sampler needs two things from you. One is $\log\pi$, as a function in torch that takes a batch of
+points, one in each row, and returns one value for each. It must be finite and differentiable
+everywhere. The other is the box $D$, which says roughly where the mass lies.
+
+Our density has a round mode on the left, and a heavier, slanted one on the right. We use a smaller
+network than the paper does, a higher learning rate, and a shorter memory for the average of the
+parameters, so that a few hundred steps are enough.
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+def log_prob(x):
+    a, b = x.unbind(1)
+    left = -((a + 1.5) ** 2 + b**2) / 1.2
+    right = 0.5 - ((a - 1.5) ** 2 + (b - 0.6 * a) ** 2) / 1.2
+    return torch.logaddexp(left, right)
+
+
+shared = {"box": [(-4, 4), (-3, 4)], "train_steps": train_steps, "progress": False}
+shared |= {"width": 48, "depth": 3, "learning_rate": 0.01, "ema_decay": 0.98}
+
+sampler = rbds.paper.fit(log_prob, **shared)
+draws = sampler.sample(4000, seed=0)
+print(draws)
+
+# %% [markdown]
+r"""
+To compare two samplers we need one number that says how good each is. The ESS is one. A steadier one
+is the mean of the *logarithms* of the weights, `draws.elbo`. The mean weight is the constant $c$, and
+the mean of a logarithm is at most the logarithm of the mean. So this number lies below $\log c$,
+which gives it its name: the evidence lower bound, or **ELBO**. It reaches $\log c$ only if all the
+weights are equal, and then the draws are exact.
+
+A higher ELBO is better, and you can compare two of them without knowing $c$. Here we do know it, as
+both modes are Gaussian. So we can report the **gap**, which is $\log c$ less the ELBO.
+"""
+
+# %% tags=["nbval-ignore-output"]
+log_c = math.log(1.2 * math.pi * (1 + math.exp(0.5)))
+
+
+def report(sampler):
+    draws = sampler.sample(4000, seed=0)
+    print(f"gap {log_c - draws.elbo:.2f}, ESS {draws.ess:.2f}")
+
+
+report(sampler)
+
+# %% tags=["remove-cell"]
+if train_steps != 500:
+    page.vary()
+page.claim(
+    abs(draws.log_z - log_c) < 4 * draws.log_z_se and draws.elbo < log_c,
+    "the weights give c, and the ELBO lies below it",
+)
+
+# %% [markdown]
+r"""
+## Watch it train
+
+The training loss says little about the draws, so let us watch the gap itself. A `callback` is called
+after every step, with the number of that step, its loss, and the sampler as it would be if training
+ended there. If the result is not yet good enough, `train` goes on from where `fit` stopped.
+"""
+
+# %% tags=["nbval-ignore-output"]
+gaps = {}
+
+
+def watch(step, loss, sampler):
+    if step % 50 == 0:
+        gaps[step] = log_c - sampler.sample(1000, seed=0).elbo
+
+
+longer = rbds.paper.fit(log_prob, callback=watch, **shared)
+longer.train(train_steps, seed=1, callback=watch, progress=False)
+
+plt.semilogy(gaps.keys(), gaps.values(), "o-")
+plt.axvline(train_steps, color="grey", linestyle=":")
+_ = plt.gca().set(xlabel="training step", ylabel="gap")
+
+# %% [markdown] tags=["caption"]
+r"""
+The gap during training, on a logarithmic scale. The dotted line marks where `fit` ended and `train`
+took over. Nearly all of the gain comes in the first few hundred steps.
+"""
+
+# %% tags=["remove-cell"]
+page.claim(
+    gaps and gaps[max(gaps)] < gaps[min(gaps)] / 5,
+    "the gap falls, and most of all early",
+)
+
+# %% [markdown]
+r"""
+Early in training the weights are poor, and `sample` warns of that; we have hidden those warnings on
+this page. To end a training early, raise `StopIteration` in the callback.
+
+## The learned $u$, against the true one
+
+`sampler.u(t, x)` is the network's answer to [the paper's PDE](fbsde.ipynb), and `sampler.score(t, x)`
+is its gradient. In the plane we can work out the true answer for any density, by summing over a fine
+grid. With $\beta=1$ the clock at time $t$ is $s=(T-t)/2$, and noising has the signal $\alpha=e^{-s}$
+and the variance $\sigma^2=1-\alpha^2$. In two dimensions, then,
+
+$$
+u(t,x) = \log\int\pi(y)\,N(x;\alpha y,\sigma^2I)\,dy - 2s .
+$$
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+def true_u(t, x, T=sampler.settings.horizon):
+    s, y = (T - t) / 2, torch.cartesian_prod(*[torch.arange(-7, 7, 0.1)] * 2)
+    alpha, variance = math.exp(-s), 1 - math.exp(-2 * s)
+    log_kernel = -(torch.cdist(x, alpha * y) ** 2) / (2 * variance)
+    log_cell = math.log(0.1**2 / (2 * math.pi * variance))
+    return (log_prob(y) + log_kernel + log_cell).logsumexp(1) - 2 * s
+
+
+a = torch.linspace(-4, 4, 81)
+line = torch.stack([a, 0.3 * a + 0.45], 1)  # it passes through both modes
+for ax, t in zip(plt.subplots(1, 3, sharey=True)[1], (0.0, 1.8, 2.5), strict=True):
+    ax.plot(a, longer.u(t, line), label="learned")
+    ax.plot(a, true_u(t, line), "k--", label="true")
+    ax.set(title=f"$t$ = {t}", xlabel="$x_1$", ylabel="" if t else "$u$")
+_ = ax.legend(loc="lower center")
+
+# %% [markdown] tags=["caption"]
+r"""
+The learned and the true $u$ along a line through both modes, at three times. Near the end,
+$T=2.6$, they agree, as they must: $u(T,\cdot)=\log\pi$ is built in. At the start the two modes have
+merged into one hill. The learned one is a little too flat, as [the bias of the
+loss](algorithm.ipynb) would have it.
+"""
+
+# %% tags=["remove-cell"]
+# At the last moment the sum must give log π itself.
+assert (true_u(2.59, line) - log_prob(line))[20:61].abs().max() < 0.05
+page.claim(
+    (longer.u(2.5, line) - true_u(2.5, line)).abs().max() < 0.2
+    and longer.u(0.0, line).std() < true_u(0.0, line).std(),
+    "the learned u is right at the end, and too flat at the start",
+)
+
+# %% [markdown]
+r"""
+To see the FBSDE itself, `X, Y, Z = sampler.paths(count)` gives all three processes along whole
+paths.
+
+## Your own network
+
+The paper's network is a plain perceptron. To use another, pass a function that builds it. The sampler
+tells that function how many inputs and outputs it needs, and takes every derivative by autograd, so
+any smooth module will do. This one has skip connections, and a tanh for its activation.
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+class Residual(nn.Module):
+    def __init__(self, inputs, outputs, width=48):
+        super().__init__()
+        self.first, self.last = nn.Linear(inputs, width), nn.Linear(width, outputs)
+        self.blocks = nn.ModuleList(nn.Linear(width, width) for _ in range(2))
+
+    def forward(self, features):
+        h = self.first(features).tanh()
+        for block in self.blocks:
+            h = h + block(h).tanh()
+        return self.last(h)
+
+
+report(rbds.paper.fit(log_prob, network=Residual, **shared))
+
+# %% [markdown]
+r"""
+Since $u$ is a function of one state, each row of the output must depend on that row of the input
+alone. So dropout and batch normalisation are refused. A saved sampler holds weights and never code,
+so to open one you pass the network again, as in `rbds.load(path, log_prob, network=Residual)`.
+
+## Your own loss
+
+A loss is a function of three things: the `model`, which gives $u_\theta$ and $z_\theta$; the rule for
+the training `states`; and a random `generator`. It draws what it needs, and returns one number.
+
+Two helpers do the usual work. `draw_batch` picks times, states and the noise for `length` steps.
+`euler_residuals` takes those steps, and returns the paper's residuals. Here we use rollouts alone,
+with no local loss. We also replace the square by Huber's penalty, which grows only linearly beyond
+`delta`, so that a few huge residuals cannot rule a batch.
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+def huber_rollouts(model, states, generator):
+    batch = rbds.bsde.draw_batch(model, states, generator, count=128, length=4)
+    residuals = rbds.bsde.euler_residuals(model, batch)
+    return nn.functional.huber_loss(residuals, torch.zeros_like(residuals), delta=0.1)
+
+
+report(rbds.paper.fit(log_prob, loss=huber_rollouts, **shared))
+
+# %% [markdown]
+r"""
+To add a term to the paper's loss instead, start from `rbds.paper.total_loss(model, states,
+generator)`. For a residual of another kind, `model.u(i, x)` and `model.z(i, x)` give the two
+networks at the times $t_i$, and both can be differentiated.
+
+## Your own training states
+
+A rule for the states gets a batch of times, and returns one state for each. It replaces both the
+broad and the replayed states. The simplest rule ignores the time, and draws from one wide normal.
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+def wide_normal(t, generator):
+    return 1.8 * torch.randn(len(t), 2, generator=generator)
+
+
+report(rbds.paper.fit(log_prob, states=wide_normal, **shared))
+
+# %% [markdown]
+r"""
+## Your own $\beta$
+
+The paper's theory allows any speed $\beta$, but its experiments keep it constant. Ours may be a
+function of the *noising* time, which is 0 at the target and $T$ at the noise. This one is slow near
+the target, where the detail is, and fast where there is little but noise. It noises about as much in
+all as $\beta=1$ does.
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+def slow_near_the_target(time):
+    return 0.5 + 0.35 * time
+
+
+report(rbds.paper.fit(log_prob, beta=slow_near_the_target, **shared))
+
+# %% [markdown]
+r"""
+## Is the difference real?
+
+We now have five gaps, each from one seed, and it is tempting to rank them. But
+[the paper's own ablations](ablations.ipynb) showed how much two seeds of one method can differ. So we
+train each variant several times. The function below takes any target and any variants. A variant is
+just the arguments of `fit` that it changes, whether they are parts or
+[settings](../pages/api.md#the-papers-sampler).
+"""
+
+
+# %%
+def ablate(target, variants, seeds=range(3), fit=rbds.paper.fit, **shared):
+    rows = []
+    for name, changes in variants.items():
+        for seed in seeds:
+            try:
+                sampler = fit(target, seed=seed, **shared | changes)
+                elbo = sampler.sample(2000, seed=seed).elbo
+            except rbds.bsde.DivergedError:
+                elbo = -math.inf
+            rows.append({"variant": name, "ELBO": elbo})
+    by_variant = pd.DataFrame(rows).groupby("variant", sort=False)["ELBO"]
+    return by_variant.agg(["min", "median", "max"])
+
+
+# %% tags=["nbval-ignore-output"]
+variants = {
+    "the paper's parts": {},
+    "residual network": {"network": Residual},
+    "Huber rollouts": {"loss": huber_rollouts},
+    "wide normal states": {"states": wide_normal},
+    "slow near the target": {"beta": slow_near_the_target},
+}
+table = ablate(log_prob, variants, **shared)
+table.round(2)
+
+# %% tags=["remove-cell"]
+base, others = table.iloc[0], table.iloc[1:]
+named = {
+    side: ", ".join(f"“{name}”" for name in others.index[chosen]) or "no variant"
+    for side, chosen in (
+        ("better", others["min"] > base["max"]),
+        ("worse", others["max"] < base["min"]),
+    )
+}
+page.quote(log_c=f"{log_c:.2f}", **named)
+
+# %% [markdown]
+r"""
+Each row holds the ELBOs of three seeds, and a perfect sampler would score $\log c$, which is
+{glue:text}`log_c`. Trust a difference only if two rows do not overlap. Against the first row, in this
+run, that rule finds a gain for {glue:text}`better`, and a loss for {glue:text}`worse`. Even two
+identical methods pass it one time in ten, and this is one easy target at one short budget. Before you
+believe a gain, try more seeds, and the paper's six targets, which `rbds.targets.get` provides.
+
+The ELBO hardly notices a small mode that has been lost. If your target has an exact sampler, measure
+$W_1$ as well, with `rbds.targets.scores`. And everything on this page works with
+[the mended sampler](mended.ipynb) too: pass `fit=rbds.mended.fit`.
+
+## When a part is not enough
+
+Some ideas change the form of $u_\theta$, or the step. For those, edit the package. It has no second,
+faster copy of any formula, so an edit to the code that this book prints is an edit to what `fit`
+runs.
+
+| To change | Edit, in `rbds/` |
+|---|---|
+| the form of $u_\theta$ or $z_\theta$, or the clipping | `paper/networks.py` |
+| the residual | `bsde/losses.py` |
+| the step | `bsde/steps.py` |
+| the loop | `bsde/training.py` |
+| which parts are used | `paper/choice.py` |
+
+## Exercises
+"""
+
+# %% [markdown]
+r"""
+````{exercise}
+:label: ex-mended-residual
+`rbds.bsde.subpath_residuals(model, ends, generator)` gives [the mended sampler's
+residuals](mended.ipynb), along paths that end at the points `ends`. Train the paper's network on
+their mean square. The end points are the training states of the last time, $i=N$.
+````
+
+```{solution-start} ex-mended-residual
+:class: dropdown
+```
+
+Any loss can be used with any network and any states, because it asks for the states that it needs.
+"""
+
+
+# %% tags=["nbval-ignore-output"]
+def to_the_end(model, states, generator):
+    ends = states(torch.full((16,), model.grid.steps), generator)
+    return rbds.bsde.subpath_residuals(model, ends, generator).square().mean()
+
+
+report(rbds.paper.fit(log_prob, loss=to_the_end, **shared))
+
+# %% [markdown]
+r"""
+```{solution-end}
+```
+"""
+
+# %% [markdown]
+r"""
+## Recap
+
+- `fit` takes a plain function with a box, and your own `network`, `loss`, `states` and `beta`.
+- A `callback` watches the training, `train` continues it, and `u`, `score` and `paths` show what has
+  been learned.
+- The ELBO compares samplers without knowing the truth. Compare them over several seeds.
+
+## Further reading
+
+[The open problems](../pages/outlook.md) are a good source of ideas to try. Next comes
+[a sampler that needs no box](refined.ipynb).
+"""

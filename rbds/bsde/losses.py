@@ -1,0 +1,77 @@
+"""The loss: the residuals of the BSDE, along Euler steps or along noised paths."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.bsde.diffusion import bsde_increment, euler_step, log_normal
+from rbds.bsde.networks import Model
+from rbds.bsde.states import States
+from rbds.bsde.steps import step_mean
+from rbds.tools.randomness import integers, normal
+
+Loss = Callable[[Any, States, Generator], Tensor]  # from a method's own kind of Model to a number
+
+
+class Batch(NamedTuple):
+    """Grid indices `i` (m,), states `x` (m, dim), and Brownian increments `dw` (length, m, dim)."""
+
+    i: Tensor
+    x: Tensor
+    dw: Tensor
+
+
+def draw_batch(
+    model: Model,
+    states: Callable[[Tensor, Generator], Tensor],
+    generator: Generator,
+    count: int = 256,
+    length: int = 1,
+) -> Batch:
+    """`count` pairs (t_i, x) that leave room for `length` steps, with the noise for those steps."""
+    i = integers(generator, model.grid.steps - length + 1, count)
+    x = states(i, generator)
+    return Batch(
+        i, x, math.sqrt(model.grid.dt) * normal(generator, length, *x.shape, dtype=x.dtype)
+    )
+
+
+def euler_residuals(model: Model, batch: Batch, detach_step: bool = False) -> Tensor:
+    """The paper's residuals (m,): by how much Y misses u_θ after the batch's Euler steps.
+
+    Gradients flow through the new states, unless `detach_step` stops them.
+    """
+    (i, x, increments), dt = batch, model.grid.dt
+    y, z = model.u_and_z(i, x)
+    for done, dw in enumerate(increments):
+        z = model.z(i, x) if done else z
+        y = y + bsde_increment(z, dt, dw)
+        x = euler_step(x, z, model.betas[i], dt, dw)
+        i, x = i + 1, x.detach() if detach_step else x
+    return model.u(i, x) - y
+
+
+def subpath_residuals(model: Model, ends: Tensor, rng: Generator, stride: int = 4) -> Tensor:
+    """Noise each end point into a path. Row k is the residual from its k-th state to its end.
+
+    Each step of these paths spans `stride` steps of the grid.
+    """
+    kept = torch.tensor(model.grid.every(stride)[0], device=ends.device)
+    ticks = -model.clock[kept].diff()
+    alpha = (-ticks).exp().to(ends)[:, None, None]
+    sigma = (-(-2 * ticks).expm1()).sqrt().to(ends)[:, None, None]
+    noise, states = normal(rng, len(ticks), *ends.shape, dtype=ends.dtype), [ends]
+    for k in reversed(range(len(ticks))):
+        states.append(alpha[k] * states[-1] + sigma[k] * noise[k])
+    path = torch.stack(states[::-1])
+
+    i = kept[:-1].repeat_interleave(len(ends))
+    u, z = model.u_and_z(i, path[:-1].flatten(0, 1))
+    score = (z / model.betas[i]).view_as(noise)
+    needed = (path[1:] - step_mean(path[:-1], score, alpha)) / sigma
+    increments = log_normal(needed) - log_normal(noise) + model.dim * ticks[:, None]
+    to_the_end = increments.flip(0).cumsum(0).flip(0)
+    return model.log_prob(ends).detach() - u.view_as(to_the_end) - to_the_end

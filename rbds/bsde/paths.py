@@ -1,0 +1,59 @@
+"""Whole paths of the reverse diffusion, and their importance weights."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Generator, Tensor
+
+from rbds.bsde.diffusion import Control, Grid, log_normal, signal_and_noise
+from rbds.bsde.steps import Step, Transition, euler
+from rbds.tools.randomness import normal
+
+
+class Move(NamedTuple):
+    """One step of a batch of paths: from `x` at t_i, under `z` and `dw`, to `x_next`."""
+
+    i: int
+    x: Tensor
+    z: Tensor
+    dw: Tensor
+    x_next: Tensor
+    law: Transition  # of x_next
+
+
+def simulate(
+    control: Control, grid: Grid, x: Tensor, generator: Generator, step: Step = euler
+) -> Iterator[Move]:
+    """Run the reverse diffusion from the states `x`, yielding each move."""
+    for i in range(grid.steps):
+        law, noise = step(control, grid, i, x), normal(generator, *x.shape, dtype=x.dtype)
+        x_next = law.mean + law.sd * noise
+        yield Move(i, x, law.z, math.sqrt(grid.dt) * noise, x_next, law)
+        x = x_next
+
+
+def transport(
+    control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step = euler
+) -> tuple[Tensor, Tensor]:
+    """Carry standard normal states to t = T. Returns X_N and log w - log π(X_N).
+
+    The weight w compares two laws of the whole path: noising a draw of π, and sampling.
+    """
+    log_ratio = -log_normal(x.double())
+    for move in simulate(control, grid, x, rng, step):
+        alpha, sigma = signal_and_noise(grid.clock[move.i] - grid.clock[move.i + 1])
+        x = move.x_next
+        log_ratio += log_normal(move.x - alpha * x, sigma**2) - move.law.log_prob(x)
+    return x, log_ratio
+
+
+def retrace(control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step = euler) -> Tensor:
+    """log w - log π(x) for paths that are made backwards, by noising the end points `x`."""
+    log_ratio = x.new_zeros(len(x)).double()
+    for i in reversed(range(grid.steps)):
+        alpha, sigma = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
+        x, x_next = alpha * x + sigma * normal(rng, *x.shape, dtype=x.dtype), x
+        log_ratio += log_normal(x - alpha * x_next, sigma**2)
+        log_ratio -= step(control, grid, i, x).log_prob(x_next)
+    return log_ratio - log_normal(x.double())

@@ -1,0 +1,238 @@
+"""The one sampler class, which any method is trained and used through."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from tqdm import tqdm
+
+from rbds.bsde import saving
+from rbds.bsde.diffusion import Grid, bsde_increment
+from rbds.bsde.method import DRAWS_AT_ONCE, Method
+from rbds.bsde.networks import Network
+from rbds.bsde.own_parts import OwnParts
+from rbds.bsde.paths import retrace, simulate
+from rbds.bsde.settings import BaseSettings
+from rbds.bsde.training import DivergedError, train
+from rbds.density import parse_names
+from rbds.density.box import Boxed
+from rbds.draws import Draws, ReliabilityWarning
+from rbds.tools.archive import Archive, FilePath
+from rbds.tools.checks import blaming, real_number, seeded, whole_number
+from rbds.tools.randomness import normal
+
+Callback = Callable[[int, float, "Sampler"], object]
+_UNREACHED = math.log(1000)  # a log weight this far above the mean: drawn 1,000 times too rarely
+_WORTH_A_WARNING = 0.01  # of the mass: about the error of a share estimated from 10,000 draws
+
+
+class Choice(NamedTuple):
+    """A named way to put a method together."""
+
+    name: str
+    settings: type[BaseSettings]
+    assemble: Callable[[Boxed, Any, Grid, Generator, Network | None], Method]
+    summary: str  # for a sampler's repr, with the settings as {0}
+    advice: str  # for draws that fail a check
+
+
+class Paths(NamedTuple):
+    """`x` (N + 1, count, dim), `y` (N + 1, count) and `z` (N + 1, count, dim), at each time t_i."""
+
+    x: Tensor
+    y: Tensor
+    z: Tensor
+
+
+class Sampler:
+    """A learned reverse diffusion. Get one from `rbds.paper.fit`, `rbds.mended.fit` or `rbds.load`.
+
+    Time runs from 0, where the states are noise, to T = `settings.horizon`, where they are draws.
+    All states are in your own coordinates.
+
+    Attributes:
+        settings: The settings that it was fitted with.
+        losses: The loss at each training step so far.
+    """
+
+    def __init__(
+        self, choice: Choice, density: Boxed, s: Any, grid: Grid, own: OwnParts, rng: Generator
+    ) -> None:
+        self.settings, self.losses = s, list[float]()
+        self._choice, self._density, self._device = choice, density, rng.device
+        self._method = own.put_into(
+            choice.assemble(density, s, grid, rng, own.checked_network(rng))
+        )
+        self._model, self._units = self._method.model, self._method.units
+        self._own = [name for name, part in own._asdict().items() if part is not None]
+        self._lacking: list[str] = []  # own parts that `rbds.load` was not given again
+        self._retraced: Tensor | None = None
+
+    def sample(self, count: int, seed: int | None = None) -> Draws:
+        """Draw `count` points, by steps from N(0, I). Their weights are our addition to the paper.
+
+        It warns if the weights are very unequal, or if uniform draws on the box find mass that
+        the sampler does not reach. A small mode in many dimensions can escape both checks.
+        """
+        x, log_weights = self._method.draw(whole_number("count", count), seeded(seed, self._device))
+        if not bool(x.isfinite().all() & (log_weights < torch.inf).all()):
+            raise DivergedError("the samples", len(self.losses), self.losses)
+        draws = Draws(x, log_weights, parse_names(None, self._model.dim))
+        draws.warn_if_unreliable(self._choice.advice)
+        if (missed := self._missed_share(draws.log_z)) > _WORTH_A_WARNING:
+            text = f"the draws miss a part of the target, with perhaps {missed:.0%} of its mass."
+            warnings.warn(f"{text} {self._choice.advice}", ReliabilityWarning, stacklevel=2)
+        return draws
+
+    @torch.no_grad()
+    def _missed_share(self, log_z: float) -> float:
+        """The sampler's own weights cannot see where it never goes. A survey of the box can."""
+        model, rng = self._model, seeded(0, self._device)
+        survey = self._density.survey(rng)
+        if self._retraced is None:
+            ends = self._units.inward(survey.resample(DRAWS_AT_ONCE, seed=0))
+            ratio = retrace(model.control, model.grid, ends.float(), rng, self._method.step)
+            self._retraced = model.log_prob(ends) + ratio
+        unreached = (self._retraced > log_z + _UNREACHED).double().mean()
+        return float((survey.log_z + unreached.log() - log_z).sigmoid())
+
+    def u(self, t: float, x: Tensor) -> Tensor:
+        """The learned u at the time `t` and the states `x` (n, dim), as a tensor (n,).
+
+        It stands for log p(T - t, x) - (dim/2) ∫β² + log c, which is log π at T. Between two times
+        of the grid it is interpolated, and so is the score.
+        """
+        return self._at(t, x, lambda i, x: self._model.u(i, x).double() - self._units.log_volume)
+
+    def score(self, t: float, x: Tensor) -> Tensor:
+        """The learned score (n, dim), with no clipping. It is the gradient of `u`, unless the
+        settings give the control a network of its own."""
+        model, scale = self._model, self._units.scale
+        return self._at(t, x, lambda i, x: model.raw_z(i, x) / model.betas[i] / scale)
+
+    def control(self, i: int, x: Tensor) -> Tensor:
+        """The learned Z at the grid time t_i, as it drives the sampler: after any clipping."""
+        return self._rows(self._model.z, range(self._model.grid.steps + 1)[i], x)
+
+    def _at(self, t: float, x: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        grid = self._model.grid
+        # In single precision, as from torch.linspace, the last time can be a little beyond T.
+        t = real_number("t", t.item() if isinstance(t, Tensor) else t, high=grid.horizon * 1.000001)
+        i, share = divmod(min(round(t / grid.dt, 4), grid.steps), 1)
+        value = self._rows(function, int(i), x)
+        return value.lerp(self._rows(function, int(i) + 1, x), share) if share else value
+
+    @torch.no_grad()
+    def _rows(self, function: Callable[[Tensor, Tensor], Tensor], i: int, x: Tensor) -> Tensor:
+        x, dim = torch.as_tensor(x, device=self._device), self._model.dim
+        if x.shape[1:] != (dim,):
+            raise ValueError(f"x must have the shape (n, {dim}), got {tuple(x.shape)}")
+        parts = self._units.inward(x).float().split(DRAWS_AT_ONCE)
+        values = torch.cat(
+            [function(part.new_full((len(part),), i).long(), part) for part in parts]
+        )
+        return values.to(x.dtype if x.is_floating_point() else torch.float64)
+
+    @torch.no_grad()
+    def paths(self, count: int, seed: int | None = None) -> Paths:
+        """X, Y and Z along `count` fresh paths. Y starts at u(0, X₀), and takes Euler steps of
+        the BSDE. The better the fit, the nearer it ends to log π(X_T)."""
+        model, grid, rng = self._model, self._model.grid, seeded(seed, self._device)
+        x = normal(rng, whole_number("count", count), model.dim, dtype=torch.float32)
+        moves = list(simulate(model.control, grid, x, rng, self._method.step))
+        xs = self._units.outward(torch.stack([x, *(move.x_next for move in moves)]))
+        ys = [self.u(0, xs[0]), *(bsde_increment(move.z, grid.dt, move.dw) for move in moves)]
+        zs = [*(move.z for move in moves), self.control(grid.steps, xs[-1])]
+        return Paths(xs, torch.stack(ys).cumsum(0), torch.stack(zs))
+
+    @torch.no_grad()
+    def path_loss(self, paths: int = 1000, seed: int | None = None) -> float:
+        """The paper's path residual, as a mean square over fresh paths. It is never trained on."""
+        x, y, _ = self.paths(whole_number("paths", paths), seed)
+        return float((self._density.log_prob(x[-1]) - y[-1]).square().mean())
+
+    def train(
+        self,
+        steps: int,
+        seed: int | None = None,
+        progress: bool = True,
+        callback: Callback | None = None,
+    ) -> None:
+        """Go on training in place, from the present weights. The `callback` is as for `fit`.
+
+        The optimiser starts afresh, and the learning rate warms up and decays over these steps.
+        """
+        if self._lacking:
+            lacking = " and ".join(self._lacking)
+            raise ValueError(f"it was trained with your own {lacking}: pass that to rbds.load too")
+        s, steps = self.settings, whole_number("steps", steps, minimum=0)
+        # Leave time for the decay, and keep the average, so that a short run undoes nothing.
+        warmup, start = min(s.warmup_steps, steps // 2), max(s.ema_start - len(self.losses), 0)
+        s = s.but(train_steps=steps, warmup_steps=warmup, ema_start=start)
+        self._train(s, seeded(seed, self._device), progress, callback)
+
+    def _train(self, s: Any, rng: Generator, progress: bool, callback: Callback | None) -> None:
+        if callback is not None:
+            with blaming("callback must be a function of (step, loss, sampler)"):
+                inspect.signature(callback).bind(0, 0.0, self)
+        with closing(train(self._method, s, rng, self.losses)) as steps, suppress(StopIteration):
+            for loss in tqdm(steps, "training", s.train_steps, disable=not progress):
+                self._retraced = None
+                if callback is not None:
+                    callback(len(self.losses), loss, self)
+
+    def save(self, path: FilePath) -> None:
+        """Write the sampler for `rbds.load`. The file holds no code, and so no density."""
+        model, density = self._model, self._density
+        saved = saving.Saved(self.settings, model.grid, self._own, model.state_dict(), self.losses)
+        saving.write(path, self._choice.name, density, saved._replace(signature=self._signature()))
+
+    def _signature(self) -> Tensor:
+        """A few values of the score, which tell whether weights have met their network again."""
+        return self.score(self._model.grid.horizon / 2, self._density.witness["x"])
+
+    def __repr__(self) -> str:
+        summary = self._choice.summary.format(self.settings)
+        return (
+            f"{self._choice.name}.Sampler({self._model.dim} dimensions, {summary}"
+            f"{len(self.losses):,} training steps)"
+        )
+
+
+def solve(
+    choice: Choice,
+    density: Boxed,
+    settings: BaseSettings,
+    own: OwnParts,
+    seed: int,
+    progress: bool,
+    callback: Callback | None,
+) -> Sampler:
+    """Put a method together, and train it."""
+    generator = seeded(seed, density.box.device)
+    sampler = Sampler(choice, density, settings, settings.grid(), own, generator)
+    sampler._train(settings, generator, progress, callback)
+    return sampler
+
+
+def restore(
+    choice: Choice, stored: Archive, log_prob: Any, device: torch.device, own: OwnParts
+) -> Sampler:
+    """The sampler that `save` wrote, around the given density and parts."""
+    density, saved = saving.read(stored, choice.settings, log_prob, device)
+    if "network" in saved.own and own.network is None:
+        raise ValueError("it was fitted with your own network: pass the same network= to rbds.load")
+    sampler = Sampler(choice, density, saved.settings, saved.grid, own, seeded(0, device))
+    with blaming("network must build the same layers as it did for the saved sampler"):
+        sampler._model.load_state_dict(saved.weights)
+        now, then = sampler._signature(), saved.signature
+        if then is not None and not now.allclose(then, rtol=1e-3, atol=1e-3, equal_nan=True):
+            raise ValueError("the weights fit, but give other values. Has an activation changed?")
+    sampler._lacking = [name for name in saved.own if name not in sampler._own]
+    sampler.losses, sampler._own = saved.losses, sampler._own + sampler._lacking
+    return sampler

@@ -1,0 +1,18 @@
+"""The training states: where a loss evaluates its residuals."""
+
+from torch import Generator, Tensor
+
+
+class States:
+    """A rule that draws a state for each of some grid indices, in the method's coordinates."""
+
+    def __call__(self, i: Tensor, generator: Generator) -> Tensor:
+        """States (n, dim), one for each time t_i."""
+        raise NotImplementedError
+
+    def on_policy(self, i: Tensor, generator: Generator) -> Tensor:
+        """Only states that the sampler has visited, if the rule keeps those apart."""
+        return self(i, generator)
+
+    def refresh(self, step: int, steps: int, generator: Generator) -> None:
+        """Prepare for training step number `step` of `steps`. Each training counts from 0."""

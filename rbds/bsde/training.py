@@ -1,0 +1,62 @@
+"""The one training loop."""
+
+import math
+from collections.abc import Generator as Steps
+
+from torch import Generator
+
+from rbds.bsde.method import Method
+from rbds.bsde.settings import BaseSettings
+from rbds.tools.optimiser import Optimiser
+
+_ADVICE = (
+    "Check that log_prob and its gradient are finite everywhere, outside the box too. "
+    "With the paper's method, also keep clip=True, or raise time_steps"
+)
+
+
+class DivergedError(ArithmeticError):
+    """Training or sampling turned non-finite at `step`, after the finite `losses`."""
+
+    def __init__(self, what: str, step: int, losses: list[float], advice: str = _ADVICE) -> None:
+        super().__init__(what, step, losses, advice)
+        self.what, self.step, self.losses, self.advice = what, step, losses, advice
+
+    def __str__(self) -> str:
+        return (
+            f"the run diverged: {self.what} turned non-finite at training step {self.step}. "
+            f"{self.advice}"
+        )
+
+
+def learning_rate(step: int, s: BaseSettings) -> float:
+    """A linear warm-up, then a cosine decay. Steps count from 0."""
+    if step < s.warmup_steps:
+        return s.learning_rate * (s.warmup_start + (1 - s.warmup_start) * step / s.warmup_steps)
+    done = (step - s.warmup_steps) / max(s.train_steps - 1 - s.warmup_steps, 1)
+    share = (1 + math.cos(math.pi * done)) / 2
+    return s.final_learning_rate + share * (s.learning_rate - s.final_learning_rate)
+
+
+def train(
+    method: Method, s: BaseSettings, generator: Generator, losses: list[float] | None = None
+) -> Steps[float, None, None]:
+    """Train the method's model, yielding each step's loss and adding it to any earlier `losses`.
+
+    Between two steps, and at the end, the model has the average of its weights.
+    """
+    model, losses = method.model, [] if losses is None else losses
+    optimiser = Optimiser(model, s.weight_decay, s.max_gradient_norm)
+    try:
+        for step in range(s.train_steps):
+            with optimiser.latest_weights():
+                method.states.refresh(step, s.train_steps, generator)
+                with model.learning():
+                    loss = method.loss(model, method.states, generator)
+                if not optimiser.step(loss, learning_rate(step, s)):
+                    raise DivergedError("the loss or its gradient", len(losses) + 1, losses)
+                optimiser.update_average(s.ema_decay if step >= s.ema_start else 0.0)
+            losses.append(loss.item())
+            yield losses[-1]
+    finally:
+        optimiser.release()

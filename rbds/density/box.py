@@ -1,0 +1,100 @@
+"""A density that comes with a box, the paper's domain D, and the units that a box suggests."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.density import faults
+from rbds.density.bounds import Bounds
+from rbds.density.density import Density, parse_names
+from rbds.density.function import LogProb
+from rbds.draws import Draws
+from rbds.tools.checks import seeded, usable_device
+from rbds.tools.randomness import uniform
+
+HALF_WIDTH = 3.0  # of a box in its own units. N(0, I) then just covers it.
+_SURVEYED = 2**18  # points of the box: a small part of the evaluations that training makes
+_SURVEYED_AT_ONCE = 8192
+_WITNESSES = 64
+
+
+class Units(NamedTuple):
+    """The affine map from a method's coordinates to the user's."""
+
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, box: Tensor | Sequence[tuple[float, float]]) -> "Units":
+        """The units in which the box is [-3, 3] in each coordinate."""
+        low, high = box.T if isinstance(box, Tensor) else torch.tensor(box, dtype=torch.float64).T
+        return cls((low + high) / 2, (high - low) / (2 * HALF_WIDTH))
+
+    @classmethod
+    def unchanged(cls, box: Tensor) -> "Units":
+        """The user's own units."""
+        return cls(box.new_zeros(len(box)), box.new_ones(len(box)))
+
+    @property
+    def log_volume(self) -> Tensor:
+        return self.scale.log().sum()
+
+    def outward(self, x: Tensor) -> Tensor:
+        return self.centre + self.scale * x.double()
+
+    def inward(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.scale
+
+    def pulled_in(self, log_prob: LogProb) -> LogProb:
+        """The same law in the method's coordinates, with the same constant c."""
+        return partial(self._pulled_in, log_prob)
+
+    def _pulled_in(self, log_prob: LogProb, x: Tensor) -> Tensor:
+        return log_prob(self.outward(x)) + self.log_volume
+
+
+class Boxed:
+    """A checked log-density, its box (dim, 2), and the `witness` values that identify it."""
+
+    def __init__(self, log_prob: LogProb, box: Tensor, witness: dict[str, Tensor]) -> None:
+        self.log_prob, self.box, self.witness, self.dim = log_prob, box, witness, len(box)
+        self._survey: Draws | None = None
+
+    @classmethod
+    def examine(cls, log_prob: LogProb, box: object, device: str | torch.device) -> "Boxed":
+        """Refuse a function unless it and its gradient are finite at some points of the box."""
+        device = usable_device(device)
+        edges = torch.as_tensor(box, dtype=torch.float64, device=device)
+        x = _spread_over(edges, _WITNESSES, seeded(0, device))
+        density = Density.of(log_prob, Bounds(None, len(edges), device), True, x.split(8))
+        faults.check_finite(density, x)
+        return cls(density.function, edges, {"x": x, "log_p": density.log_prob(x)})
+
+    @torch.no_grad()
+    def survey(self, generator: Generator) -> Draws:
+        """Uniform draws on the box, weighted by π, with the best first. They are made only once."""
+        if self._survey is None:
+            x = _spread_over(self.box, _SURVEYED, generator)
+            log_p = torch.cat([self.log_prob(part) for part in x.split(_SURVEYED_AT_ONCE)])
+            log_p = torch.where(log_p.isfinite(), log_p, -math.inf)
+            log_p, order = log_p.sort(descending=True, stable=True)
+            log_volume = self.box.diff().log().sum()
+            self._survey = Draws(x[order], log_p + log_volume, parse_names(None, self.dim))
+        return self._survey
+
+
+def box_of_witnesses(x: Tensor) -> Tensor:
+    """The box in which `Boxed.examine` drew the points `x`. Files before format 6 omit it."""
+    shares = uniform(seeded(0), *x.shape).to(x)
+    width = (x.amax(0) - x.amin(0)) / (shares.amax(0) - shares.amin(0))
+    low = x.amin(0) - width * shares.amin(0)
+    return torch.stack([low, low + width], 1)
+
+
+def _spread_over(box: Tensor, count: int, generator: Generator) -> Tensor:
+    low, high = box.T
+    return low + (high - low) * uniform(generator, count, len(box))

@@ -1,0 +1,147 @@
+"""Weighted draws: what every sampler returns."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from rbds.draws import reliability, weights
+from rbds.draws.summary import Summary
+from rbds.tools.checks import seeded, whole_number
+from rbds.tools.extras import require
+from rbds.tools.randomness import systematic
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.figure import Figure
+
+
+class ReliabilityWarning(UserWarning):
+    """A check of the draws failed, so estimates from them may be wrong."""
+
+
+def _without_slashes(variables: dict[str, Any]) -> dict[str, Any]:
+    """ArviZ 1 keeps variables in a tree, whose paths are split at "/"."""
+    renamed: dict[str, Any] = {}
+    for name, values in variables.items():
+        allowed = name.replace("/", "_")
+        if allowed != name:
+            while allowed in variables or allowed in renamed:
+                allowed += "_"
+            warnings.warn(f'ArviZ allows no "/", so {name!r} is {allowed!r} there', stacklevel=3)
+        renamed[allowed] = values
+    return renamed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """Independent draws of a sampler, with the weights that make them exact.
+
+    Args:
+        particles: The raw draws, (n, dim), in the user's space.
+        log_weights: Their log weights, (n,). The mean weight is an unbiased estimate of ∫π.
+        names: One name for each coordinate.
+        evidence: What the fit learnt from outside its own draws, if it looked.
+        evaluations: At how many points `rbds.sample` evaluated the density, its fit included.
+    """
+
+    particles: Tensor
+    log_weights: Tensor
+    names: tuple[str, ...]
+    evidence: reliability.Evidence | None = None
+    evaluations: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights, scaled to sum to one."""
+        if self.ess == 0:
+            raise ValueError("every draw has zero weight; draw more, or fit again")
+        return self.log_weights.softmax(0)
+
+    @cached_property
+    def ess(self) -> float:
+        """The effective sample size as a share, from 0 to 1. Multiply by `len` for a count."""
+        return weights.effective_share(self.log_weights)
+
+    @cached_property
+    def log_z(self) -> float:
+        """The estimate of log ∫π."""
+        return weights.log_mean(self.log_weights)
+
+    @property
+    def elbo(self) -> float:
+        """The mean log weight. It estimates a lower bound on log ∫π, which exact paths attain."""
+        return float(self.log_weights.mean())
+
+    @property
+    def log_z_se(self) -> float:
+        """The standard error of `log_z`, by the delta method; at least 1/n, the rarest draw."""
+        if len(self) < 2 or self.ess == 0:
+            return math.inf
+        return max(math.sqrt(max(1 / self.ess - 1, 0) / (len(self) - 1)), 1 / len(self))
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """The tail index of the weights, as Pareto smoothed importance sampling estimates it."""
+        return weights.pareto_k(self.log_weights)
+
+    def resample(self, count: int, seed: int | None = None) -> Tensor:
+        """`count` equal-weight draws, (count, dim). Some repeat; their order is random."""
+        generator = seeded(seed, self.particles.device)
+        return self.particles[systematic(generator, self.weights, whole_number("count", count))]
+
+    def summary(self) -> Summary:
+        """Weighted means, standard deviations and quantiles by name, with Monte Carlo errors."""
+        return Summary(self.particles, self.weights, self.names)
+
+    def plot(self, names: "Sequence[str] | None" = None) -> "Figure":
+        """A corner plot of the named coordinates: by default, the first ten."""
+        require("plot", "matplotlib")
+        from rbds.draws.corner import corner
+
+        return corner(self.particles, self.weights, self.names, names)
+
+    def to_arviz(self, count: int | None = None, seed: int | None = 0) -> Any:
+        """One chain of resampled draws for ArviZ: by default, as many as are effective.
+
+        ArviZ 1 allows no "/" in a name. There it becomes "_", with a warning.
+        """
+        require("arviz", "arviz")
+        import arviz
+
+        if reserved := {"chain", "draw"}.intersection(self.names):
+            raise ValueError(f"ArviZ reserves the names {sorted(reserved)}; choose others")
+        count = max(round(self.ess * len(self)), 1) if count is None else count
+        columns = self.resample(count, seed).T.cpu().numpy()
+        posterior = {name: column[None] for name, column in zip(self.names, columns, strict=True)}
+        from_dict: Callable[..., Any] = arviz.from_dict
+        if int(arviz.__version__.split(".")[0]) >= 1:
+            return from_dict({"posterior": _without_slashes(posterior)})
+        return from_dict(posterior=posterior)
+
+    def check(self) -> reliability.Report:
+        """Each check of these draws, with its figure, its verdict, and what to try."""
+        return reliability.report(self.log_weights, self.log_z_se, self.pareto_k, self.evidence)
+
+    def warn_if_unreliable(self, advice: str) -> None:
+        """Warn of the checks that failed, and pass on the sampler's own advice."""
+        failed = [check for check in self.check().values() if check.verdict == "failed"]
+        if failed:
+            # The remedies in a check are options of `rbds.fit`, which alone leaves evidence.
+            texts = [check.finding + (f" {check.advice}" * bool(self.evidence)) for check in failed]
+            text = " ".join(["Estimates and their errors may be off.", *texts, advice])
+            warnings.warn(text, ReliabilityWarning, stacklevel=3)
+
+    def __repr__(self) -> str:
+        return (
+            f"Draws({len(self):,} in {len(self.names)} dimensions, ESS {self.ess:.2f}, "
+            f"log Z {self.log_z:.3f} ± {self.log_z_se:.2g}, Pareto k {self.pareto_k:.2f})"
+        )

@@ -1,0 +1,167 @@
+"""Whether weighted draws can be trusted: each check, its figure, its verdict, and what to try."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from rbds.draws.weights import effective_share
+
+LOW_ESS = 0.1  # below it, the ESS is itself too noisy to trust
+HOPELESS_K = 0.7  # the published limit, beyond which even smoothed weights fail
+_FELT, _DOMINANT = 0.01, 0.1  # shares of Σw² that the largest weight's excess makes up
+_FEWEST = 25  # draws, whose largest fifth can show a tail at all
+_UNSEEN_ERRORS = 3.0  # sound draws too leave about one standard error of mass unseen
+_SLIGHT_MASS, _MUCH_MASS = 0.01, 0.25  # too small a share to warn of; too large for any error bar
+Verdict = Literal["ok", "doubtful", "failed", "note"]
+
+
+class Evidence(NamedTuple):
+    """What a fit learnt from outside its own draws."""
+
+    log_weights: Tensor  # that the sampler would give to the points where it is thinnest
+    masses: Tensor  # the share of π that each of those points stands for
+    drift: float  # how much log Z rose in the last round of fitting
+    rested: bool  # whether the fit ended by itself, and not at its limit
+    late_modes: float  # the share of the mass in modes that only the last searchers found
+    listed: bool  # whether the sampler knows only the modes that were found
+    smallest_basin: float  # that the search was 95% sure to hit, as a share of the starting cloud
+    smallest_width: float  # the same along each axis, as a share of the cloud's width
+    stopped: bool = False  # whether the evaluations ran out first. Then the rest says nothing.
+
+
+class Check(NamedTuple):
+    """One check. A "failed" one makes `sample` warn, and a "doubtful" one does not."""
+
+    figure: float
+    verdict: Verdict
+    finding: str
+    advice: str
+
+
+STOPPED = Check(
+    math.nan,
+    "failed",
+    "The fit stopped at max_evaluations, before it was finished and checked.",
+    "Allow more.",
+)
+
+
+class Report(Mapping[str, Check]):
+    """Prints as a list, and reads as `report["Pareto k"].verdict`."""
+
+    def __init__(self, checks: dict[str, Check]) -> None:
+        self._checks = checks
+
+    def __getitem__(self, name: str) -> Check:
+        return self._checks[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._checks)
+
+    def __len__(self) -> int:
+        return len(self._checks)
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, check in self.items():
+            lines.append(f"{name:<16}{check.figure:>9.2g}   {check.verdict}")
+            if check.verdict != "ok":
+                text = f"{check.finding} {check.advice}"
+                lines += textwrap.wrap(text, 76, initial_indent="    ", subsequent_indent="    ")
+        return "\n".join(lines)
+
+
+def highest_k(count: int) -> float:
+    """The largest Pareto k at which two standard errors of a plain mean still cover 90%.
+
+    The published threshold, min(1 - 1 / log10(count), 0.7), is for smoothed weights. Ours are
+    raw, and the factor that allows for that is checked by simulation in the book.
+    """
+    return HOPELESS_K * (1 - 1 / math.log10(max(count, 10)))
+
+
+def report(log_weights: Tensor, error: float, k: float, evidence: Evidence | None) -> Report:
+    """The checks of some weights, whose log Z has the standard error `error`."""
+    outside, acquitted = {"finished": STOPPED} if evidence else {}, False
+    if evidence is not None and not evidence.stopped:
+        outside = _from_outside(log_weights, error, evidence)
+        acquitted = outside["unseen mass"].verdict == "ok"
+    return Report(
+        {"ESS": _ess(log_weights), "Pareto k": _tail(log_weights, k, acquitted)} | outside
+    )
+
+
+def _ess(log_weights: Tensor) -> Check:
+    ess = effective_share(log_weights)
+    return Check(
+        ess,
+        "failed" if ess < LOW_ESS else "ok",
+        f"The ESS is {ess:.2%} of the draws. A low one means a poor fit, a missed mode that a "
+        "few draws have met, or an improper density.",
+        "Fit again with a larger effort=, and declare hard edges as bounds.",
+    )
+
+
+def _tail(log_weights: Tensor, k: float, acquitted: bool) -> Check:
+    """The fit of k ignores scale, so nearly equal weights can show any k and do no harm.
+
+    A tail is also `acquitted` if chains looked for the mass that it hints at, and found none.
+    """
+    limit, shares = highest_k(len(log_weights)), log_weights.softmax(0)
+    felt = float((shares.max() - shares.mean()).square() / shares.square().sum())
+    enough = len(shares) >= _FEWEST
+    excused = felt < _FELT or (acquitted and (k <= HOPELESS_K or felt < _DOMINANT))
+    return Check(
+        k,
+        "ok" if enough and not k > limit else "doubtful" if excused or not enough else "failed",
+        f"Pareto k is {k:.2f}, against a limit of {limit:.2f} for this many draws. A high one "
+        "means that rare large weights may be missing: from a heavy tail, a funnel or a missed "
+        "mode.",
+        "Draw more, or fit again with a larger effort= or init_scale=.",
+    )
+
+
+def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict[str, Check]:
+    # Where the weight would exceed the largest one seen, the draws lack the rest of the mass.
+    lacking = -(log_weights.max() - evidence.log_weights).clamp_max(0).expm1()
+    unseen = float(evidence.masses @ lacking)
+    beyond_error, few_late = (
+        unseen > min(_UNSEEN_ERRORS * error, _MUCH_MASS),
+        evidence.late_modes < _SLIGHT_MASS,
+    )
+    return {
+        "unseen mass": Check(
+            unseen,
+            "ok" if not beyond_error else "failed" if unseen > _SLIGHT_MASS else "doubtful",
+            f"Markov chains found {unseen:.2%} of the mass in places too thinly proposed for "
+            "these draws to have met, such as a funnel's neck, a ridge's tip or a missed mode.",
+            "Draw more, fit again with a larger effort=, or reparametrise.",
+        ),
+        "drift of log Z": Check(
+            evidence.drift,
+            "ok" if evidence.rested else "failed" if evidence.drift > _SLIGHT_MASS else "doubtful",
+            f"log Z changed by {evidence.drift:+.2g} in the last round of fitting. If the rounds "
+            "ran out while it rose, there is more mass: along a ridge or funnel, or without end "
+            "if the density is improper.",
+            "Check the priors, fit again with a larger effort=, or reparametrise.",
+        ),
+        "late modes": Check(
+            evidence.late_modes,
+            "ok" if few_late else "failed" if evidence.listed else "doubtful",
+            f"The last searchers found new modes with {evidence.late_modes:.1%} of the mass. If "
+            "they found any, a missed mode is likely.",
+            "Fit again with a larger effort=, or rule out symmetric copies with bounds.",
+        ),
+        "smallest peak": Check(
+            evidence.smallest_basin,
+            "note",
+            "The search could have missed a peak outside the starting cloud, a low one among "
+            "many others, or one "
+            f"whose basin is under {evidence.smallest_basin:.1g} of the cloud, or "
+            f"{evidence.smallest_width:.2g} of its width along each axis.",
+            "Tighter bounds or a larger effort= look closer; a larger init_scale= looks farther.",
+        ),
+    }

@@ -1,0 +1,69 @@
+"""The mended sampler, as a choice of the solver's parts."""
+
+from typing import Any
+
+import torch
+from torch import Generator
+
+from rbds.bsde.diffusion import Grid
+from rbds.bsde.losses import Loss
+from rbds.bsde.method import Method
+from rbds.bsde.networks import Network
+from rbds.bsde.own_parts import OwnParts, StatesFunction
+from rbds.bsde.sampler import Callback, Choice, Sampler, solve
+from rbds.bsde.steps import exact_mean
+from rbds.density.box import Boxed, Units
+from rbds.mended.loss import total_loss
+from rbds.mended.networks import Model
+from rbds.mended.settings import Settings
+from rbds.mended.states import EndPoints
+from rbds.targets.base import Box, LogProb, Target, in_box
+
+
+def assemble(
+    density: Boxed, s: Settings, grid: Grid, rng: Generator, network: Network | None = None
+) -> Method:
+    """Our network, states, loss and step, in the units of the box."""
+    units = Units.of(density.box)
+    ranked = units.inward(density.survey(rng).particles).float()
+    model = Model(units.pulled_in(density.log_prob), ranked[0], s, grid, rng, network)
+    states = EndPoints(model, s, ranked)
+    return Method(model, states, total_loss, exact_mean, units, starts_first=True)
+
+
+_ADVICE = "Raise train_steps, fit the box more closely to the mass, or use rbds.fit."
+CHOICE = Choice("mended", Settings, assemble, "", _ADVICE)
+
+
+def fit(
+    target: Target | LogProb,
+    settings: Settings | None = None,
+    *,
+    box: Box | None = None,
+    network: Network | None = None,
+    loss: Loss | None = None,
+    states: StatesFunction | None = None,
+    callback: Callback | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    device: str | torch.device = "cpu",
+    **changes: Any,
+) -> Sampler:
+    """Train our mended version of the paper's sampler. It uses only log π and the box.
+
+    The arguments are those of `rbds.paper.fit`, with the fields of `rbds.mended.Settings` as the
+    `changes`. The box should hold nearly all the mass. The noising, and so the model that a `loss`
+    sees, works in units in which the box is [-3, 3] in each coordinate. The default loss asks
+    `states` only for end points, at t = T.
+
+    Example:
+        >>> import rbds
+        >>> log_prob = lambda x: -(x**4).sum(1)
+        >>> rbds.mended.fit(log_prob, box=[(-2, 2), (-2, 2)], train_steps=10, progress=False)
+        mended.Sampler(2 dimensions, 10 training steps)
+    """
+    target, settings = in_box(target, box), (settings or Settings()).but(**changes)
+    density = Boxed.examine(target.log_prob, target.box, device)
+    return solve(
+        CHOICE, density, settings, OwnParts(network, loss, states), seed, progress, callback
+    )

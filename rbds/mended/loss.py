@@ -1,0 +1,31 @@
+"""The mended loss: a penalty on the residual from each time to the end."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from rbds import bsde
+from rbds.bsde.losses import subpath_residuals
+from rbds.bsde.states import States
+from rbds.mended.networks import Model
+from rbds.mended.settings import Settings
+
+STEEPEST = 3.0  # the penalty's slope is capped, so that no one path rules a batch
+
+
+def penalty(residual: Tensor) -> Tensor:
+    """R + exp(-R) - 1, continued along its tangent once that is as steep as STEEPEST."""
+    held = residual.clamp_min(-math.log1p(STEEPEST))
+    return residual + (-held).exp() * (1 + held - residual) - 1
+
+
+def fresh_residuals(model: bsde.Model, states: States, generator: Generator, s: Settings) -> Tensor:
+    """The residuals of new paths, which end where `states` says."""
+    last = torch.full((s.paths,), model.grid.steps, device=generator.device)
+    return subpath_residuals(model, states(last, generator), generator, s.stride)
+
+
+def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
+    """The mended training objective, on fresh paths. It is the default `loss` of `fit`."""
+    return penalty(fresh_residuals(model, states, generator, model.settings)).mean()

@@ -1,0 +1,89 @@
+"""The paper's Algorithm 1, as a choice of the solver's parts."""
+
+from typing import Any
+
+import torch
+from torch import Generator
+
+from rbds.bsde.diffusion import Grid
+from rbds.bsde.losses import Loss
+from rbds.bsde.method import Method
+from rbds.bsde.networks import Network
+from rbds.bsde.own_parts import OwnParts, StatesFunction
+from rbds.bsde.sampler import Callback, Choice, Sampler, solve
+from rbds.bsde.steps import euler
+from rbds.density.box import Boxed, Units
+from rbds.paper.loss import total_loss
+from rbds.paper.networks import Model
+from rbds.paper.settings import Settings
+from rbds.paper.states import BroadAndReplayed
+from rbds.targets.base import Box, LogProb, Target, in_box
+
+
+def assemble(
+    density: Boxed, s: Settings, grid: Grid, rng: Generator, network: Network | None = None
+) -> Method:
+    """The paper's network, states, loss and step, in the user's own units."""
+    model = Model(density.log_prob, density.dim, s, grid, rng, network)
+    states = BroadAndReplayed(model, density.box)
+    return Method(model, states, total_loss, euler, Units.unchanged(density.box))
+
+
+CHOICE = Choice(
+    "paper",
+    Settings,
+    assemble,
+    "{0.parametrisation} Z, T = {0.horizon:g}, N = {0.time_steps}, ",
+    "The raw particles are what the paper reports. For usable weights, raise train_steps, or use "
+    "rbds.mended.fit or rbds.fit.",
+)
+
+
+def fit(
+    target: Target | LogProb,
+    settings: Settings | None = None,
+    *,
+    box: Box | None = None,
+    network: Network | None = None,
+    loss: Loss | None = None,
+    states: StatesFunction | None = None,
+    callback: Callback | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    device: str | torch.device = "cpu",
+    **changes: Any,
+) -> Sampler:
+    """Train the paper's sampler: the first half of its Algorithm 1.
+
+    Args:
+        target: A `Target`, or a plain log-density in torch, from (n, dim) to (n,). It must be
+            finite and differentiable everywhere.
+        settings: By default `Settings.for_target`, which we tuned towards the printed values.
+            `Settings.literal(target.name)` is the paper as written.
+        box: The paper's domain D, one (low, high) for each coordinate. A plain function needs it.
+        network: `network(inputs, outputs)` builds a module to take each perceptron's place. The
+            settings `width`, `depth` and `zero_last_layer` then have no effect.
+        loss: `loss(model, states, generator)` gives the number that a training step lowers.
+        states: `states(t, generator)` gives a training state (n, dim) for each of the times (n,),
+            in your coordinates. It replaces both the broad and the replayed states.
+        callback: `callback(step, loss, sampler)` is called after each step, counted from 1, with
+            the sampler as it would be if training ended there. Raise `StopIteration` to end it.
+        seed: The same seed gives the same sampler, with your own network too.
+        progress: Whether to show a progress bar.
+        device: Where the tensors live.
+        changes: Any field of `Settings`, as in `train_steps=500` or `beta=lambda s: 1 + s`.
+
+    Raises:
+        DivergedError: If the loss turns non-finite. Its `step` says when.
+
+    Example:
+        >>> import rbds
+        >>> rbds.paper.fit(rbds.targets.get("mixture"), train_steps=10, progress=False)
+        paper.Sampler(2 dimensions, direct Z, T = 3.2, N = 112, 10 training steps)
+    """
+    target = in_box(target, box)
+    settings = (settings or Settings.for_target(target.name)).but(**changes)
+    density = Boxed.examine(target.log_prob, target.box, device)
+    return solve(
+        CHOICE, density, settings, OwnParts(network, loss, states), seed, progress, callback
+    )

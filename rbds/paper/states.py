@@ -1,0 +1,51 @@
+"""Where the residuals are evaluated (the paper's section 4.1)."""
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.bsde.diffusion import Control
+from rbds.bsde.paths import simulate
+from rbds.bsde.states import States
+from rbds.paper.networks import Model
+from rbds.tools.randomness import integers, normal, uniform
+
+
+class BroadAndReplayed(States):
+    """q_train: broad states, mixed with states that the model's control has led to."""
+
+    def __init__(self, model: Model, box: Tensor, control: Control | None = None) -> None:
+        self.model, self.settings, self.control = model, model.settings, control or model.control
+        self.low, self.high = box.to(model.betas).T
+        self.replay = self.low.new_empty(0)
+
+    def broad(self, count: int, generator: Generator) -> Tensor:
+        """Draws from a mixture of a wide normal and the uniform law on D."""
+        s, shape, dtype = self.settings, (count, self.model.dim), self.low.dtype
+        gaussian = s.broad_sd * normal(generator, *shape, dtype=dtype)
+        in_box = torch.lerp(self.low, self.high, uniform(generator, *shape, dtype=dtype))
+        x = torch.where(uniform(generator, count, 1) < s.gaussian_share, gaussian, in_box)
+        if s.outside_box == "redraw":
+            return torch.where((x < self.low) | (x > self.high), in_box, x)
+        return x.clamp(self.low, self.high) if s.outside_box == "clamp" else x
+
+    def refresh(self, step: int, steps: int, generator: Generator) -> None:
+        """Now and then, run the sampler from N(0, I), and keep every state on the way."""
+        s = self.settings
+        if s.replay_share and step % s.replay_every == 0:
+            start = normal(generator, s.replay_paths, self.model.dim, dtype=self.low.dtype)
+            moves = simulate(self.control, self.model.grid, start, generator)
+            self.replay = torch.stack([start, *(move.x_next for move in moves)])
+
+    def mixed(self, i: Tensor, replay_share: float, generator: Generator) -> Tensor:
+        """For each time t_i, a replayed state with the given chance, or else a broad one."""
+        x = self.broad(len(i), generator)
+        if not replay_share:
+            return x
+        visited = self.replay[i, integers(generator, self.settings.replay_paths, len(i))]
+        return torch.where(uniform(generator, len(i), 1) < replay_share, visited, x)
+
+    def __call__(self, i: Tensor, generator: Generator) -> Tensor:
+        return self.mixed(i, self.settings.replay_share, generator)
+
+    def on_policy(self, i: Tensor, generator: Generator) -> Tensor:
+        return self.mixed(i, 1.0 if self.settings.replay_share else 0.0, generator)

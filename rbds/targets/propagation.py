@@ -1,0 +1,136 @@
+"""Laws in the plane, carried through the Euler scheme on a mesh, with no sampling noise."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from rbds.bsde.diffusion import Control, Grid, euler_step, log_normal, signal_and_noise
+from rbds.targets.base import Target
+
+_EMPTY = 1e-10  # cells with less mass are dropped, and count as error
+COARSEST = 0.15  # a spacing that resolves the paper's targets
+
+
+def _blur(to: Tensor, source: Tensor, variance: float) -> Tensor:
+    """The chance of a Gaussian step from each `source` position to each cell of the axis `to`."""
+    log_kernel = log_normal((to[:, None] - source)[..., None], variance)
+    return torch.where(log_kernel > -150, log_kernel, -math.inf).exp() * (to[1] - to[0])
+
+
+class Mesh:
+    """Square cells that cover both the target and N(0, I). A law is a matrix of cell masses."""
+
+    def __init__(self, target: Target, spacing: float) -> None:
+        if target.extent is None or target.log_z is None:
+            raise ValueError(f"the target {target.name!r} needs an extent and log_z")
+        self.spacing = spacing
+        self.axes = [
+            spacing
+            * (torch.arange(min(low, -6) // spacing, max(high, 6) // spacing + 1) + 0.5).double()
+            for low, high in target.extent
+        ]
+        self.points = torch.cartesian_prod(*self.axes)
+        self.target = self._masses(target.log_prob(self.points) - target.log_z)
+        self.gaussian = self._masses(log_normal(self.points))
+
+    def _masses(self, log_density: Tensor) -> Tensor:
+        masses = log_density.clamp_min(-150).exp() * self.spacing**2
+        return masses.view(len(self.axes[0]), -1)
+
+    def _kernels(self, clock: float) -> list[Tensor]:
+        alpha, sigma = signal_and_noise(clock)
+        return [_blur(axis, alpha * axis, sigma**2) for axis in self.axes]
+
+    def noised(self, clock: float) -> Tensor:
+        """The target after noising until ½∫β² = `clock`."""
+        rows, columns = self._kernels(clock)
+        return rows @ self.target @ columns.T
+
+    def reverse_exactly(self, start: Tensor, clock: float) -> Tensor:
+        """Where the continuous reverse diffusion, with the exact Z, takes the law `start`."""
+        rows, columns = self._kernels(clock)
+        return self.target * (rows.T @ (start / self.noised(clock).clamp_min(1e-200)) @ columns)
+
+    def exact_control(self, grid: Grid) -> Control:
+        """The exact Z at cell centres, from the mean of the clean point given the noised one."""
+
+        def control(i: int, x: Tensor) -> Tensor:
+            (alpha, sigma), (rows, columns) = (
+                signal_and_noise(grid.clock[i]),
+                self._kernels(grid.clock[i]),
+            )
+            half = rows @ self.target
+            first = (rows * self.axes[0]) @ self.target @ columns.T
+            second = half @ (columns * self.axes[1]).T
+            clean = (
+                torch.stack([first, second], 2) / (half @ columns.T).clamp_min(1e-200)[..., None]
+            )
+            row, column = self._position(x).round().long().T
+            return grid.betas[i] * (alpha * clean[row, column] - x) / sigma**2
+
+        return control
+
+    def _position(self, x: Tensor) -> Tensor:
+        return (x - self.points[0]) / self.spacing
+
+    def _deposit(self, x: Tensor, masses: Tensor) -> Tensor:
+        """Spread masses over 3 by 3 cells, keeping their mean and adding spacing²/4 of variance."""
+        position, (height, width) = self._position(x), self.target.shape
+        nearest = position.round()
+        inside = ((nearest >= 1) & (nearest < nearest.new_tensor([height, width]) - 1)).all(1)
+        off, nearest = (position - nearest)[inside].T, nearest[inside].long()
+        spline = torch.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2])
+        shares = spline[:, None, 0] * spline[None, :, 1] * masses[inside]
+        around = torch.arange(-1, 2)
+        index = (
+            nearest[:, 0] * width + nearest[:, 1] + (around[:, None] * width + around)[..., None]
+        )
+        return index.flatten().bincount(shares.flatten(), height * width).view(height, width)
+
+    def step(self, centres: Tensor, masses: Tensor, variance: float) -> Tensor:
+        """The law of a mixture of normals with these centres, masses and variance."""
+        if variance < 0.99 * self.spacing**2:
+            raise ValueError("the mesh must be at least as fine as one step's noise")
+        rows, columns = (_blur(axis, axis, variance - self.spacing**2 / 4) for axis in self.axes)
+        return rows @ self._deposit(centres, masses) @ columns.T
+
+    def occupied(self, law: Tensor) -> tuple[Tensor, Tensor]:
+        """The centres and masses of the cells that are not empty."""
+        kept = law.flatten() > _EMPTY
+        return self.points[kept], law.flatten()[kept]
+
+    def euler(self, start: Tensor, control: Control, grid: Grid) -> Tensor:
+        """The law of X_N under the Euler scheme. Mass that leaves the mesh is lost."""
+        law = start
+        for i in range(grid.steps):
+            x, masses = self.occupied(law)
+            if not len(x):
+                break
+            centres = euler_step(x, control(i, x), grid.betas[i], grid.dt, torch.zeros_like(x))
+            law = self.step(centres, masses, grid.betas[i] ** 2 * grid.dt)
+        return law
+
+    def distance(self, law: Tensor) -> float:
+        """The total variation from the target. Lost mass counts in full."""
+        return float((law - self.target).abs().sum() + (self.target.sum() - law.sum()).abs()) / 2
+
+
+def follow(
+    target: Target, mean: Callable[[int, Tensor], Tensor], variances: Sequence[float]
+) -> tuple[Mesh, Tensor]:
+    """The last mesh and law of a chain of normal steps from N(0, I).
+
+    Each step gets a mesh as fine as its own noise, so that a few short steps cost little.
+    """
+    mesh = Mesh(target, COARSEST)
+    law = mesh.gaussian
+    for i, variance in enumerate(variances):
+        x, masses = mesh.occupied(law)
+        if not len(x):
+            break
+        if (spacing := min(COARSEST, math.sqrt(variance))) != mesh.spacing:
+            mesh = Mesh(target, spacing)
+        law = mesh.step(mean(i, x), masses, variance)
+    return mesh, law

@@ -1,0 +1,134 @@
+"""What weights say about themselves. Evenly spaced levels stand in for draws, to avoid noise."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import arviz
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, optimize, stats
+
+from rbds import Draws, ReliabilityWarning
+from rbds.draws.reliability import Evidence, highest_k
+
+LEVELS = (np.arange(100_000) + 0.5) / 100_000
+
+
+def weighted(weights):
+    log_weights = torch.tensor(weights, dtype=torch.float64).log()
+    return Draws(torch.zeros(len(weights), 1), log_weights, ("a",))
+
+
+def complaints(weights):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        weighted(weights).warn_if_unreliable("")
+    return " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(("alive", "warns"), [(99, True), (101, False)])
+def test_the_ess_warning_starts_at_a_tenth(alive, warns):
+    assert ("ESS" in complaints(np.arange(1000) < alive)) == warns
+
+
+@pytest.mark.parametrize(
+    ("count", "k", "warns"),
+    [(100_000, 0.54, False), (100_000, 0.58, True), (1000, 0.43, False), (1000, 0.51, True)],
+)
+def test_the_tail_warning_starts_lower_for_fewer_draws(count, k, warns):
+    weights = stats.genpareto(k).ppf((np.arange(count) + 0.5) / count)
+    assert ("Pareto k" in complaints(weights)) == warns
+
+
+@pytest.mark.parametrize("count", [100, 1000, 10_000])
+def test_two_standard_errors_cover_nine_in_ten_at_the_limit_and_not_at_the_published_one(count):
+    def coverage(k):
+        weights = stats.genpareto(k).rvs((1500, count), random_state=0)
+        errors = weights.std(1, ddof=1) / weights.mean(1) / math.sqrt(count)
+        return (abs(np.log(weights.mean(1) * (1 - k))) < 2 * errors).mean()
+
+    assert coverage(highest_k(count)) > 0.89 > coverage(min(1 - 1 / math.log10(count), 0.7))
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(0.009, "doubtful"), (0.011, "failed")])
+def test_a_tail_counts_once_one_weight_is_a_hundredth_of_the_squares(share, verdict):
+    tail = stats.genpareto(0.9).ppf(LEVELS)
+
+    def surplus(scale):
+        weights = 1 + scale * tail
+        return (weights.max() - weights.mean()) ** 2 / (weights**2).sum() - share
+
+    weights = 1 + optimize.brentq(surplus, 0, 1) * tail
+    check = weighted(weights).check()["Pareto k"]
+    assert (check.figure, check.verdict) == (pytest.approx(0.9, abs=0.01), verdict)
+    assert ("missed mode" in complaints(weights)) == (verdict == "failed")
+
+
+@given(st.floats(-0.5, 2.5), st.floats(-9, 0), st.integers(50, 5000))
+def test_pareto_k_is_arvizs_at_any_scale(k, log_scale, count):
+    weights = 1 + 10**log_scale * stats.genpareto(k).rvs(count, random_state=count)
+    published = float(arviz.psislw(np.log(weights))[1])
+    assert weighted(weights).pareto_k == pytest.approx(published, abs=0.005)
+
+
+def test_equal_weights_have_no_tail_and_no_warning():
+    assert math.isnan(weighted(np.ones(500)).pareto_k) and not complaints(np.ones(500))
+
+
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        ({"log_weights": torch.tensor([9.0])}, "unseen mass"),
+        ({"drift": 0.05, "rested": False}, "drift of log Z"),
+        ({"late_modes": 0.05}, "late modes"),
+    ],
+)
+def test_each_check_from_outside_can_fail_and_says_what_to_try(fault, name):
+    sound = Evidence(torch.tensor([0.0]), torch.tensor([0.05]), 0.0, True, 0.0, True, 1e-5, 0.01)
+    draws = weighted(1 + LEVELS)
+    good, bad = (replace(draws, evidence=e) for e in (sound, sound._replace(**fault)))
+    assert {check.verdict for check in good.check().values()} == {"ok", "note"}
+    assert [key for key, check in bad.check().items() if check.verdict == "failed"] == [name]
+    assert bad.check()[name].figure == pytest.approx(0.05, rel=0.01)
+    assert "effort=" in repr(bad.check()) and "1e-05 of the cloud" in " ".join(
+        repr(good.check()).split()
+    )
+    with pytest.warns(ReliabilityWarning, match="effort="):
+        bad.warn_if_unreliable("")
+
+
+@given(st.lists(st.floats(1e-6, 1e6), min_size=2, max_size=30))
+def test_the_error_of_log_z_is_the_relative_error_of_the_mean_weight(weights):
+    error = np.std(weights, ddof=1) / math.sqrt(len(weights))
+    expected = max(error / np.mean(weights), 1 / len(weights))
+    assert weighted(weights).log_z_se == pytest.approx(expected, abs=1e-7)
+
+
+def test_every_column_of_the_summary_on_a_skewed_law():
+    law, proposal = stats.gamma(2), stats.expon(scale=3)
+    x = proposal.ppf(LEVELS)
+    draws = Draws(
+        torch.tensor(x)[:, None], torch.tensor(law.logpdf(x) - proposal.logpdf(x)), ("a",)
+    )
+
+    def error(influence):
+        """The asymptotic error of importance sampling."""
+        variance, _ = integrate.quad(
+            lambda x: (law.pdf(x) * influence(x)) ** 2 / proposal.pdf(x), 0, 60
+        )
+        return math.sqrt(variance / len(draws))
+
+    assert draws.summary()["a"] == pytest.approx(
+        {
+            "mean": law.mean(),
+            "sd": law.std(),
+            **{f"{level:.0%}": law.ppf(level) for level in (0.05, 0.5, 0.95)},
+            "mcse_mean": error(lambda x: x - 2),
+            "mcse_sd": error(lambda x: ((x - 2) ** 2 - 2) / (2 * math.sqrt(2))),
+        },
+        rel=1e-3,
+    )
