@@ -139,7 +139,8 @@ $z^{\rm dir}-\bar\beta\nabla u_\theta$ as a check, and we will below.
 
 Whichever form is used, it is clipped in each coordinate, to $\hat z = \kappa\tanh(z/\kappa)$. The
 last chapter fixed the level $\kappa$ at 20. The paper lets it follow the size of the control,
-which we measure on the batch of the local loss below.
+which we measure on the batch of the local loss below. That is why `clipped` keeps a note of what it
+is given during training.
 """
 
 # %% tags=["remove-input"]
@@ -178,6 +179,8 @@ $\|z^{\rm hyb} - \bar\beta\nabla u_\theta\|^2$. Training descends the weighted s
 $$
 \mathcal L_{\rm local} + \lambda_{\rm roll}\mathcal L_{\rm roll} + \lambda_{\rm cons}\mathcal L_{\rm cons}.
 $$
+
+In the code, `of_residuals` is the function above. [A later experiment](mended.ipynb) passes another.
 """
 
 # %% tags=["remove-input"]
@@ -190,11 +193,11 @@ is never trained on. It is a test on fresh paths, since a small training loss pr
 paper draws that lesson from work on neural solvers of FBSDEs. A second lesson, to check the laws at
 both ends, comes from the *Schrödinger bridge*. That is the most likely way for a diffusion to get
 from one given law to another, and its solvers also couple a forward and a backward process. In the
-code, `paths` runs the sampler, and adds up the steps of $Y$ on the way.
+code, `paths` runs the sampler and adds up the steps of $Y$, and `path_loss` compares the ends.
 """
 
 # %% tags=["remove-input"]
-page.source(rbds.bsde.Sampler.path_loss)
+page.source(rbds.bsde.Sampler.paths, rbds.bsde.Sampler.path_loss)
 
 # %% [markdown]
 r"""
@@ -256,7 +259,7 @@ r"""
 ## The loop, and the stated settings
 
 We now have all four parts of a *method*: a model with its network, a rule for the training states,
-a loss, and the step that moves a path, which here is Euler's. This function puts them together.
+a loss, and the step by which draws are made. Here that is Euler's, as in the loss. This function puts them together.
 """
 
 # %% tags=["remove-input"]

@@ -17,15 +17,17 @@ will differ a little from ours.
 # %%
 import math
 
-# %% tags=["remove-cell"]
-import warnings
-
 import matplotlib.pyplot as plt
 import pandas as pd
 import torch
 from torch import nn
 
 import rbds
+
+# %% tags=["remove-cell"]
+# isort: split
+import warnings
+
 from rbds.report import page
 
 page.setup()
@@ -101,7 +103,8 @@ r"""
 
 The training loss says little about the draws, so let us watch the gap itself. A `callback` is called
 after every step, with the number of that step, its loss, and the sampler as it would be if training
-ended there. If the result is not yet good enough, `train` goes on from where `fit` stopped.
+ended there. (It is the same object each time, so to keep a snapshot, use `copy.deepcopy`.) If the
+result is not yet good enough, `train` goes on from where `fit` stopped.
 """
 
 # %% tags=["nbval-ignore-output"]
@@ -116,20 +119,22 @@ def watch(step, loss, sampler):
 longer = rbds.paper.fit(log_prob, callback=watch, **shared)
 longer.train(train_steps, seed=1, callback=watch, progress=False)
 
-plt.semilogy(gaps.keys(), gaps.values(), "o-")
+plt.plot(gaps.keys(), gaps.values(), "o-")
 plt.axvline(train_steps, color="grey", linestyle=":")
-_ = plt.gca().set(xlabel="training step", ylabel="gap")
+_ = plt.gca().set(xlabel="training step", ylabel="gap", ylim=(0, None))
 
 # %% [markdown] tags=["caption"]
 r"""
-The gap during training, on a logarithmic scale. The dotted line marks where `fit` ended and `train`
-took over. Nearly all of the gain comes in the first few hundred steps.
+The gap during training. The dotted line marks where `fit` ended and `train` took over. The gain comes
+in the first few hundred steps, and then the gap levels off above zero. To do better here, we must
+change the method, and not train it for longer.
 """
 
 # %% tags=["remove-cell"]
+late = [gap for step, gap in gaps.items() if step >= train_steps]
 page.claim(
-    gaps and gaps[max(gaps)] < gaps[min(gaps)] / 5,
-    "the gap falls, and most of all early",
+    late and gaps[50] / 4 > max(late) and min(late) > max(late) / 2,
+    "the gap falls early, and then levels off",
 )
 
 # %% [markdown]
@@ -265,9 +270,9 @@ r"""
 ## Your own $\beta$
 
 The paper's theory allows any speed $\beta$, but its experiments keep it constant. Ours may be a
-function of the *noising* time, which is 0 at the target and $T$ at the noise. This one is slow near
-the target, where the detail is, and fast where there is little but noise. It noises about as much in
-all as $\beta=1$ does.
+function of the *noising* time, which is 0 at the target and $T$ at the noise. Here is an idea that
+sounds good: go slowly near the target, where the detail is, and fast where there is little but noise.
+Over the horizon $T=2.6$, this function noises about as much in all as $\beta=1$ does.
 """
 
 
@@ -282,7 +287,7 @@ report(rbds.paper.fit(log_prob, beta=slow_near_the_target, **shared))
 r"""
 ## Is the difference real?
 
-We now have five gaps, each from one seed, and it is tempting to rank them. But
+Not every idea that sounds good is good. We now have five gaps, each from one seed, and it is tempting to rank them. But
 [the paper's own ablations](ablations.ipynb) showed how much two seeds of one method can differ. So we
 train each variant several times. The function below takes any target and any variants. A variant is
 just the arguments of `fit` that it changes, whether they are parts or
@@ -335,9 +340,16 @@ run, that rule finds a gain for {glue:text}`better`, and a loss for {glue:text}`
 identical methods pass it one time in ten, and this is one easy target at one short budget. Before you
 believe a gain, try more seeds, and the paper's six targets, which `rbds.targets.get` provides.
 
-The ELBO hardly notices a small mode that has been lost. If your target has an exact sampler, measure
-$W_1$ as well, with `rbds.targets.scores`. And everything on this page works with
-[the mended sampler](mended.ipynb) too: pass `fit=rbds.mended.fit`.
+The ELBO hardly notices a small mode that has been lost. For one of those targets, you can measure
+$W_1$ against the truth as well. Leave our `box` out, as each has its own.
+
+```python
+truth = rbds.targets.reference(rbds.targets.get("banana"))
+w1 = rbds.targets.scores(draws.particles, truth).w1
+```
+
+The same parts can be passed to [the mended sampler](mended.ipynb), with `fit=rbds.mended.fit`. Its
+horizon is $T=1$, so a $\beta$ for it must be larger, and it noises in the units of the box.
 
 ## When a part is not enough
 
@@ -345,13 +357,15 @@ Some ideas change the form of $u_\theta$, or the step. For those, edit the packa
 faster copy of any formula, so an edit to the code that this book prints is an edit to what `fit`
 runs.
 
-| To change | Edit, in `rbds/` |
-|---|---|
-| the form of $u_\theta$ or $z_\theta$, or the clipping | `paper/networks.py` |
-| the residual | `bsde/losses.py` |
-| the step | `bsde/steps.py` |
-| the loop | `bsde/training.py` |
-| which parts are used | `paper/choice.py` |
+| To change | Edit | In `rbds/` |
+|---|---|---|
+| the form of $u_\theta$ | `u` | `paper/networks.py` |
+| the gradient form of $z_\theta$ | `u_and_gradient_z` | `bsde/networks.py` |
+| its other forms, or the clipping | `direct_z`, `hybrid_z`, `clipped` | `paper/networks.py` |
+| Euler's scheme, in training and sampling | `euler_step`, `bsde_increment` | `bsde/diffusion.py` |
+| the residual | `euler_residuals` | `bsde/losses.py` |
+| the step of the draws alone | `euler` | `bsde/steps.py` |
+| the loop | `train` | `bsde/training.py` |
 
 ## Exercises
 """
@@ -369,7 +383,7 @@ their mean square. The end points are the training states of the last time, $i=N
 :class: dropdown
 ```
 
-Any loss can be used with any network and any states, because it asks for the states that it needs.
+Either kind of residual works with either method, because a loss asks for the states that it needs.
 """
 
 

@@ -188,7 +188,8 @@ $$
 
 This is not $\log\pi$ at $T$, and need not be: there we always use $\log\pi$ itself. The network's
 last layer starts at zero. The control is the gradient of $u_\theta$ on all targets, and autograd
-works it out. In the code, `tangent` returns $\log\pi$ with its slope and no higher derivative.
+works it out. In the code, `peak` is that highest value, which rises only during training, and time
+enters through the paper's five features, taken of $1-t$.
 """
 
 # %% tags=["remove-input"]
@@ -242,7 +243,8 @@ $$
 **Step 4: make the path backwards.** Nothing in $R_k$ asks that the sampler made the path. So we
 pick its *end point*, and add noise from there. The states then do not depend on $\theta$. No
 gradient passes through a step, all steps go through the network at once, and $Z$ needs
-no clipping. Each training step has 32 such paths. We also triple the learning rate.
+no clipping. Each training step has 32 such paths. We also triple the learning rate. In the code,
+`kept` lists every fourth time of the grid.
 """
 
 # %% tags=["remove-input"]
@@ -333,6 +335,7 @@ page.source(states.ReplayedEnds.ends_and_chances, states.EndPoints)
 r"""
 So the mended sampler is another choice of the same four parts. [The loop](algorithm.ipynb) that
 trains it is the one that trains the paper's, with its optimiser and its average of the parameters.
+(`starts_first` sets only the order in which random numbers are drawn.)
 """
 
 # %% tags=["remove-input"]

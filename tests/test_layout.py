@@ -32,7 +32,7 @@ def imported(path):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("rbds"):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Call) and ast.unparse(node).startswith("import_module('rbds."):
-            yield node.args[0].value
+            yield ast.unparse(node).split("'")[1]
 
 
 def modules(root):

@@ -32,6 +32,8 @@ def draw_batch(
     length: int = 1,
 ) -> Batch:
     """`count` pairs (t_i, x) that leave room for `length` steps, with the noise for those steps."""
+    if not 1 <= length <= model.grid.steps:
+        raise ValueError(f"length must be from 1 to time_steps = {model.grid.steps}, got {length}")
     i = integers(generator, model.grid.steps - length + 1, count)
     x = states(i, generator)
     return Batch(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakSet
 
 import torch
 from torch import Generator, Tensor, nn
@@ -18,6 +19,7 @@ StatesFunction = Callable[[Tensor, Generator], Tensor]  # times (n,) -> the user
 _NETWORK = "network(inputs, outputs) must return a new nn.Module, from (n, inputs) to (n, outputs)"
 _LOSS = "loss(model, states, generator) must return one number, as a tensor with a gradient"
 _STATES = "states(t, generator) must return a tensor (len(t), dim), with a state for each time"
+_IN_USE = WeakSet[nn.Module]()  # two samplers that shared a module would train each other
 
 
 class OwnParts(NamedTuple):
@@ -47,13 +49,23 @@ def _built(network: Network, generator: Generator, inputs: int, outputs: int) ->
             raise TypeError("it is a module already; pass a function that builds one")
         if not isinstance(module := network(inputs, outputs), nn.Module):
             raise TypeError(f"it gave a {type(module).__name__}")
-        x = torch.randn(11, inputs, dtype=torch.float32)
-        together = tensor_of_shape(module.to(x)(x), len(x), outputs)
-        if not torch.allclose(together[:5], module(x[:5]), rtol=1e-3, atol=1e-4):
-            raise ValueError("an output must depend on its own row alone: no Dropout or BatchNorm")
-        if not any(part.requires_grad for part in module.parameters()):
-            raise ValueError("it has no parameters to train")
+        if module in _IN_USE:
+            raise ValueError("it gave a module that it has given before")
+        _probe(module.float(), inputs, outputs)
+    _IN_USE.add(module)
     return module.to(generator.device)
+
+
+def _probe(module: nn.Module, inputs: int, outputs: int) -> None:
+    x = torch.randn(11, inputs, dtype=torch.float32)
+    tensor_of_shape(module(x), len(x), outputs)
+    # Other weights, since a last layer that starts at zero would hide what comes before it.
+    trained = {name: w for name, w in module.named_parameters() if w.requires_grad}
+    if not (shaken := {name: w + 0.1 * torch.randn_like(w) for name, w in trained.items()}):
+        raise ValueError("it has no parameters to train")
+    together, apart = (torch.func.functional_call(module, shaken, rows) for rows in (x, x[:5]))
+    if not torch.allclose(together[:5], apart, rtol=1e-3, atol=1e-3, equal_nan=True):
+        raise ValueError("an output must depend on its own row alone: no Dropout or BatchNorm")
 
 
 def _checked_loss(loss: Loss, model: Model, states: States, generator: Generator) -> Tensor:

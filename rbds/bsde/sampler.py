@@ -53,7 +53,8 @@ class Sampler:
     """A learned reverse diffusion. Get one from `rbds.paper.fit`, `rbds.mended.fit` or `rbds.load`.
 
     Time runs from 0, where the states are noise, to T = `settings.horizon`, where they are draws.
-    All states are in your own coordinates.
+    All states, and the score, are in your own coordinates. But a method may noise in units of its
+    own, x = centre + scale · y. Z is what multiplies dW, so it is then β · scale · score.
 
     Attributes:
         settings: The settings that it was fitted with.
@@ -78,6 +79,7 @@ class Sampler:
 
         It warns if the weights are very unequal, or if uniform draws on the box find mass that
         the sampler does not reach. A small mode in many dimensions can escape both checks.
+        The first call pays for that survey, with about 400,000 values of the density.
         """
         x, log_weights = self._method.draw(whole_number("count", count), seeded(seed, self._device))
         if not bool(x.isfinite().all() & (log_weights < torch.inf).all()):
@@ -105,7 +107,7 @@ class Sampler:
         """The learned u at the time `t` and the states `x` (n, dim), as a tensor (n,).
 
         It stands for log p(T - t, x) - (dim/2) ∫β² + log c, which is log π at T. Between two times
-        of the grid it is interpolated, and so is the score.
+        of the grid it is interpolated, and so is the score. Neither has a graph for autograd.
         """
         return self._at(t, x, lambda i, x: self._model.u(i, x).double() - self._units.log_volume)
 
@@ -117,12 +119,16 @@ class Sampler:
 
     def control(self, i: int, x: Tensor) -> Tensor:
         """The learned Z at the grid time t_i, as it drives the sampler: after any clipping."""
-        return self._rows(self._model.z, range(self._model.grid.steps + 1)[i], x)
+        if abs(i) > (last := self._model.grid.steps):
+            raise IndexError(f"i must be at most time_steps = {last}, got {i}")
+        return self._rows(self._model.z, range(last + 1)[i], x)
 
     def _at(self, t: float, x: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         grid = self._model.grid
         # In single precision, as from torch.linspace, the last time can be a little beyond T.
-        t = real_number("t", t.item() if isinstance(t, Tensor) else t, high=grid.horizon * 1.000001)
+        t = real_number(
+            "t", t.tolist() if isinstance(t, Tensor) else t, high=grid.horizon * 1.000001
+        )
         i, share = divmod(min(round(t / grid.dt, 4), grid.steps), 1)
         value = self._rows(function, int(i), x)
         return value.lerp(self._rows(function, int(i) + 1, x), share) if share else value
@@ -214,6 +220,8 @@ def solve(
     callback: Callback | None,
 ) -> Sampler:
     """Put a method together, and train it."""
+    if not isinstance(settings, choice.settings):
+        raise TypeError(f"settings must be an rbds.{choice.name}.Settings, got {type(settings)}")
     generator = seeded(seed, density.box.device)
     sampler = Sampler(choice, density, settings, settings.grid(), own, generator)
     sampler._train(settings, generator, progress, callback)

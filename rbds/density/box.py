@@ -13,13 +13,14 @@ from rbds.density.bounds import Bounds
 from rbds.density.density import Density, parse_names
 from rbds.density.function import LogProb
 from rbds.draws import Draws
-from rbds.tools.checks import seeded, usable_device
+from rbds.tools.checks import blaming, seeded, usable_device
 from rbds.tools.randomness import uniform
 
 HALF_WIDTH = 3.0  # of a box in its own units. N(0, I) then just covers it.
 _SURVEYED = 2**18  # points of the box: a small part of the evaluations that training makes
-_SURVEYED_AT_ONCE = 8192
+_SURVEYED_AT_ONCE = 1024  # as many as sampling passes
 _WITNESSES = 64
+_RULE = "The box has {0} pairs, so log_prob must map a tensor (n, {0}) to (n,), in torch"
 
 
 class Units(NamedTuple):
@@ -70,7 +71,8 @@ class Boxed:
         device = usable_device(device)
         edges = torch.as_tensor(box, dtype=torch.float64, device=device)
         x = _spread_over(edges, _WITNESSES, seeded(0, device))
-        density = Density.of(log_prob, Bounds(None, len(edges), device), True, x.split(8))
+        with blaming(_RULE.format(len(edges))):
+            density = Density.of(log_prob, Bounds(None, len(edges), device), True, x.split(8))
         faults.check_finite(density, x)
         return cls(density.function, edges, {"x": x, "log_p": density.log_prob(x)})
 

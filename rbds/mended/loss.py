@@ -27,5 +27,5 @@ def fresh_residuals(model: bsde.Model, states: States, generator: Generator, s: 
 
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
-    """The mended training objective, on fresh paths. It is the default `loss` of `fit`."""
+    """The mended training objective, on fresh paths. It needs the mended model."""
     return penalty(fresh_residuals(model, states, generator, model.settings)).mean()

@@ -10,7 +10,7 @@ from rbds.bsde.diffusion import Grid
 from rbds.bsde.networks import Network, perceptron, time_features
 from rbds.mended.settings import Settings
 from rbds.targets.base import LogProb
-from rbds.tools.calculus import tangent
+from rbds.tools.calculus import tangent, value_and_gradient
 
 KNEE = 6.0  # this far below its peak, log π gives way to a logarithm of itself
 
@@ -35,9 +35,13 @@ class Model(bsde.Model):
         self.net = network(self.dim + 7, 1)
         self.register_buffer("peak", log_prob(start[None].double()).detach()[0])
 
-    def u(self, i: Tensor, x: Tensor) -> Tensor:
-        # At states that do not depend on θ, log π need not have a second derivative.
-        log_pi = (partial(tangent, self.log_prob) if x.is_leaf else self.log_prob)(x.double())
+    def forward(self, i: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        # Unless the states are to be differentiated too, log π need not have a second derivative.
+        log_prob = self.log_prob if x.requires_grad else partial(tangent, self.log_prob)
+        return value_and_gradient(partial(self.u, i, log_prob=log_prob), x)
+
+    def u(self, i: Tensor, x: Tensor, log_prob: LogProb | None = None) -> Tensor:
+        log_pi = (log_prob or self.log_prob)(x.double())
         if self.training:
             self.peak = self.peak.maximum(log_pi.detach().max())
         soft = KNEE * ((log_pi - self.peak) / KNEE).asinh().to(x)[:, None]

@@ -46,5 +46,5 @@ def batches(model: Model, states: States, generator: Generator) -> tuple[Batch, 
 
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
-    """The paper's training objective, on fresh batches. It is the default `loss` of `fit`."""
+    """The paper's training objective, on fresh batches. It needs the paper's own model."""
     return weighted_sum(model, *batches(model, states, generator))

@@ -75,7 +75,7 @@ def in_box(target: Target | LogProb, box: Box | None) -> Target:
             f"box, as in box=[(-3, 3), (0, 10)]; got {target!r} and no box"
         )
     with blaming(_BOX_RULE):
-        dim = whole_number("its length", len(box))
+        dim = whole_number("its length", len([(low, high) for low, high in box]))
     return Target("your density", dim, target, box)
 
 

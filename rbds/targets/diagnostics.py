@@ -78,7 +78,7 @@ def _quantiles(x: Tensor, weights: Tensor) -> Tensor:
 
 
 def scores(x: Tensor, truth: Reference, weights: Tensor | None = None) -> Scores:
-    """How far a sample, weighted or not, is from the truth."""
+    """How far the points `x` (n, dim) are from a `reference`: their `g_rad`, `e_cov` and `w1`."""
     x = x.double().cpu()
     weights = x.new_full((len(x),), 1 / len(x)) if weights is None else weights.cpu()
     sample = _summarise(x, weights, _quantiles(x, weights))

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import cache
 
 import pytest
 import torch
@@ -143,8 +144,8 @@ def test_a_density_with_no_second_derivative_trains(method):
         ("callback", [], "not a callable"),
         ("beta", lambda s: torch.exp(s), "must be Tensor"),
         ("beta", lambda s: -1.0, "positive"),
-        ("box", (0, 1), "pairs"),
-        ("box", 3, "no len"),
+        ("box", (0, 1), "pair"),
+        ("box", 3, "not iterable"),
         ("box", [], "at least 1"),
         ("box", [(0, None), (0, 1)], "NoneType"),
     ],
@@ -152,6 +153,36 @@ def test_a_density_with_no_second_derivative_trains(method):
 def test_a_part_of_the_wrong_form_is_named(method, name, part, cause):
     with pytest.raises((TypeError, ValueError), match=f"(?s)^{name}.*{cause}"):
         fit(method, **{name: part})
+
+
+def test_a_last_layer_of_zeros_does_not_hide_dropout(method):
+    def quiet_start(inputs, outputs):
+        module = network(inputs, outputs, nn.Dropout)
+        nn.init.zeros_(module[-1].weight)
+        return module
+
+    with pytest.raises(ValueError, match="no Dropout"):
+        fit(method, network=quiet_start)
+
+
+def test_two_samplers_never_share_a_module(method):
+    fit(method, network=(always_the_same := cache(network)))
+    with pytest.raises(ValueError, match="given before"):
+        fit(method, network=always_the_same)
+
+
+def test_the_other_methods_settings_are_refused(method):
+    with pytest.raises(TypeError, match=method.__name__):
+        fit(method, settings=(rbds.mended if method is rbds.paper else rbds.paper).Settings())
+
+
+def test_a_loss_can_take_second_derivatives(method):
+    model, i = fit(method)._model.double(), torch.tensor([9, 5])
+    x, h = torch.tensor([[0.7, 0.2], [1.0, -1.0]]).double().requires_grad_(), torch.eye(2)[0] / 1024
+    expected = (model.u(i, x + h) - 2 * model.u(i, x) + model.u(i, x - h)) * 1024**2
+    for slope in (model(i, x)[1], *torch.autograd.grad(model.u(i, x).sum(), x, create_graph=True)):
+        curvature = torch.autograd.grad(slope[:, 0].sum(), x)[0][:, 0]
+        assert torch.allclose(curvature, expected, atol=1e-3)
 
 
 def test_wrong_states_are_not_blamed_on_the_loss_that_asks_for_them(method):

@@ -129,10 +129,11 @@ def test_a_loaded_sampler_trains_as_the_one_that_was_saved(tmp_path):
 
 @each
 def test_more_training_raises_the_elbo_towards_log_z(method):
-    sampler = method.fit(TWO_MODES, **SMALL | {"time_steps": 56, "ema_decay": 0.95})
-    before = TWO_MODES.log_z - sampler.sample(4000, seed=0).elbo
+    target = rbds.targets.get("mixture")
+    sampler = method.fit(target, **SMALL | {"width": 48, "time_steps": 56, "ema_decay": 0.95})
+    before = target.log_z - sampler.sample(4000, seed=0).elbo
     sampler.train(300, seed=1, progress=False)
-    assert 0 < TWO_MODES.log_z - sampler.sample(4000, seed=0).elbo < before / 2
+    assert 0 < target.log_z - sampler.sample(4000, seed=0).elbo < before / 2
 
 
 @pytest.mark.parametrize("height", [0.0, -12.0])

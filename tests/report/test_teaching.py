@@ -24,8 +24,21 @@ def test_it_says_what_it_needs_and_ends_with_a_recap(source):
 @CHAPTERS
 def test_asserts_are_folded_away(source):
     for cell in chapters.prepared(source).cells:
-        folded = {"hide-input", "remove-input"} & set(cell.metadata.get("tags", ()))
+        folded = {"hide-input", "remove-input", "remove-cell"} & set(cell.metadata.get("tags", ()))
         assert folded or not re.search(r"^ *(assert |page\.claim)", cell.source, re.MULTILINE)
+
+
+@pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
+def test_the_visible_cells_of_build_on_run_alone_with_public_names(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    reference, names = (ROOT / "book/pages/api.md").read_text("utf-8"), {}
+    for cell in chapters.prepared(ROOT / "notebooks/build_on.py").cells:
+        if cell.cell_type == "code" and "remove-cell" not in cell.metadata.get("tags", ()):
+            assert all(name in reference for name in re.findall(r"rbds(?:\.\w+)+", cell.source))
+            exec(cell.source, names)
+            names["train_steps"] = 2
+            names.get("shared", {})["time_steps"] = 8
+    assert len(names["table"]) == len(names["variants"]) > 1
 
 
 def test_the_executed_chapters_are_small():
