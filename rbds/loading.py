@@ -15,6 +15,7 @@ from rbds.density.density import POOL_NEEDS_NUMPY
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
 from rbds.density.witness import OtherDensityError
+from rbds.moved.files import upgraded
 from rbds.tools import archive
 from rbds.tools.checks import usable_device
 
@@ -61,7 +62,7 @@ def load(
     own = OwnParts(network, loss, states)
     try:
         if stored.kind in _CHOICES:
-            return restore(_CHOICES[stored.kind], stored, log_prob, where, own)
+            return restore(_CHOICES[stored.kind], upgraded(stored), log_prob, where, own)
         if own != OwnParts():
             raise ValueError(f"{path} is from rbds.fit, which takes no network, loss or states")
         refined = import_module("rbds.refined.sampler")  # most of the package, so only if needed

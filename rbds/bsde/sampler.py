@@ -66,9 +66,8 @@ class Sampler:
     ) -> None:
         self.settings, self.losses = s, list[float]()
         self._choice, self._density, self._device = choice, density, rng.device
-        self._method = own.put_into(
-            choice.assemble(density, s, grid, rng, own.checked_network(rng))
-        )
+        network = own.checked_network(rng)
+        self._method = own.put_into(choice.assemble(density, s, grid, rng, network))
         self._model, self._units = self._method.model, self._method.units
         self._own = [name for name, part in own._asdict().items() if part is not None]
         self._lacking: list[str] = []  # own parts that `rbds.load` was not given again
@@ -139,9 +138,8 @@ class Sampler:
         if x.shape[1:] != (dim,):
             raise ValueError(f"x must have the shape (n, {dim}), got {tuple(x.shape)}")
         parts = self._units.inward(x).float().split(DRAWS_AT_ONCE)
-        values = torch.cat(
-            [function(part.new_full((len(part),), i).long(), part) for part in parts]
-        )
+        indices = torch.full((len(x),), i, device=x.device).split(DRAWS_AT_ONCE)
+        values = torch.cat(list(map(function, indices, parts)))
         return values.to(x.dtype if x.is_floating_point() else torch.float64)
 
     @torch.no_grad()
@@ -194,13 +192,12 @@ class Sampler:
 
     def save(self, path: FilePath) -> None:
         """Write the sampler for `rbds.load`. The file holds no code, and so no density."""
-        model, density = self._model, self._density
-        saved = saving.Saved(self.settings, model.grid, self._own, model.state_dict(), self.losses)
-        saving.write(path, self._choice.name, density, saved._replace(signature=self._signature()))
+        grid, weights, signature = self._model.grid, self._model.state_dict(), self._signature()
+        saved = saving.Saved(self.settings, grid, self._own, weights, self.losses, signature)
+        saving.write(path, self._choice.name, self._density, saved)
 
-    def _signature(self) -> Tensor:
-        """A few values of the score, which tell whether weights have met their network again."""
-        return self.score(self._model.grid.horizon / 2, self._density.witness["x"])
+    def _signature(self) -> dict[str, Tensor]:
+        return {"score": self.score(self._model.grid.horizon / 2, self._density.witness["x"])}
 
     def __repr__(self) -> str:
         summary = self._choice.summary.format(self.settings)
@@ -238,9 +235,9 @@ def restore(
     sampler = Sampler(choice, density, saved.settings, saved.grid, own, seeded(0, device))
     with blaming("network must build the same layers as it did for the saved sampler"):
         sampler._model.load_state_dict(saved.weights)
-        now, then = sampler._signature(), saved.signature
-        if then is not None and not now.allclose(then, rtol=1e-3, atol=1e-3, equal_nan=True):
-            raise ValueError("the weights fit, but give other values. Has an activation changed?")
+        for name, then in saved.signature.items():
+            if not sampler._signature()[name].allclose(then, rtol=1e-3, atol=1e-3, equal_nan=True):
+                raise ValueError("the weights fit, but give other values. Is an activation new?")
     sampler._lacking = [name for name in saved.own if name not in sampler._own]
     sampler.losses, sampler._own = saved.losses, sampler._own + sampler._lacking
     return sampler

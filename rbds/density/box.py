@@ -89,14 +89,6 @@ class Boxed:
         return self._survey
 
 
-def box_of_witnesses(x: Tensor) -> Tensor:
-    """The box in which `Boxed.examine` drew the points `x`. Files before format 6 omit it."""
-    shares = uniform(seeded(0), *x.shape).to(x)
-    width = (x.amax(0) - x.amin(0)) / (shares.amax(0) - shares.amin(0))
-    low = x.amin(0) - width * shares.amin(0)
-    return torch.stack([low, low + width], 1)
-
-
 def _spread_over(box: Tensor, count: int, generator: Generator) -> Tensor:
     low, high = box.T
     return low + (high - low) * uniform(generator, count, len(box))

@@ -64,6 +64,5 @@ def fit(
     """
     target, settings = in_box(target, box), (settings or Settings()).but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
-    return solve(
-        CHOICE, density, settings, OwnParts(network, loss, states), seed, progress, callback
-    )
+    own = OwnParts(network, loss, states)
+    return solve(CHOICE, density, settings, own, seed, progress, callback)

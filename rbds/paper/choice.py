@@ -84,6 +84,5 @@ def fit(
     target = in_box(target, box)
     settings = (settings or Settings.for_target(target.name)).but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
-    return solve(
-        CHOICE, density, settings, OwnParts(network, loss, states), seed, progress, callback
-    )
+    own = OwnParts(network, loss, states)
+    return solve(CHOICE, density, settings, own, seed, progress, callback)
