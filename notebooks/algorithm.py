@@ -336,11 +336,12 @@ snapshots = {}
 
 
 def snapshot(step, loss, sampler):
-    if step == 1 or step % max(train_steps // 10, 1) == 0:
+    if step % max(train_steps // 10, 1) == 0:
         draws = sampler.paths(500, seed=1).x[-1]
         snapshots[step] = draws, sampler.control(100, diagonal).sum(1) / 2**0.5
 
 
+snapshot(0, None, rbds.paper.fit(mixture, settings, train_steps=0, progress=False))
 sampler = rbds.paper.fit(mixture, settings, callback=snapshot, progress=False)
 
 # %% tags=["hide-input"]
@@ -350,7 +351,7 @@ exact = Solution(mixture, settings.grid())
 errors = {
     step: scores(draws, reference(mixture)).w1 for step, (draws, _) in snapshots.items()
 }
-page.claim(errors[max(errors)] < errors[1] / 2, "training helps")
+page.claim(errors[max(errors)] < errors[0] / 2, "training helps")
 
 
 def at_step(step):

@@ -575,7 +575,7 @@ page.claim(
     "GMM-40 and the ridge need their weights",
 )
 lost = log_c_errors["unequal_modes"] < -0.08
-page.claim(lost.sum() == 2, "two seeds lose the small mode")
+page.claim(lost.all(), "all three seeds lose the small mode")
 warned = [name for name, runs in unseen.items() for run in runs if run["warnings"]]
 page.claim(
     [bool(run["warnings"]) for run in unseen["unequal_modes"]] == lost.tolist()
@@ -597,8 +597,7 @@ for ax, (name, records) in zip(
 # %% [markdown] tags=["caption"]
 r"""
 Raw draws on the four new targets, from the first seed, over exact draws in grey. Each panel shows
-the first and the last coordinate. On the unequal modes this seed finds all three, but adds a false
-cluster.
+the first and the last coordinate. On the unequal modes, the smallest is lost.
 """
 
 # %% [markdown]
@@ -610,11 +609,11 @@ Given such a box, the posterior in ten dimensions is at the floor. The other thr
 - **Fine detail.** GMM-40 and the ridge have features that are tiny beside their boxes. The raw
   draws are several times the floor, and the ESS is low. The weights repair much of that on the
   ridge, and less on GMM-40.
-- **Small, sharp modes.** On two seeds of three, the sampler loses the mode that holds a tenth of
+- **Small, sharp modes.** On all three seeds, the sampler loses the mode that holds a tenth of
   the mass. No weight can repair that, and the ESS does not show it. After seeing this, we added a
   check, which the paper's sampler shares. It makes paths backwards from the points of the box that
   hold its mass, and warns if some have a huge weight, as the sampler then hardly ever goes there.
-  It warns on both of those seeds, but it can miss a mode that no point of the box has hit.
+  It warns on each of those seeds, but it can miss a mode that no point of the box has hit.
 - **Hard edges.** Like the paper's method, it needs $\log\pi$ to be finite everywhere, and raises
   `DivergedError` if it meets a point where it is not.
 
