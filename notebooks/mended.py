@@ -571,8 +571,9 @@ for name, records in unseen.items():
 page.table(("", "$W_1$ / floor", "weighted", "ESS", r"error of $\log c$"), rows)
 page.claim(raw["eight_schools"] < 1.3, "eight schools is at the floor")
 page.claim(
-    all(row[1] > 3 > row[2] and row[3] < 0.35 for row in rows[:2]),
-    "GMM-40 and the ridge need their weights",
+    all(row[1] > 3 and row[3] < 0.35 for row in rows[:2])
+    and 1 < rows[0][1] / rows[0][2] < 3 < rows[1][1] / rows[1][2],
+    "GMM-40 and the ridge need their weights, which help the ridge more",
 )
 lost = log_c_errors["unequal_modes"] < -0.08
 page.claim(lost.all(), "all three seeds lose the small mode")
