@@ -30,6 +30,7 @@ parts:
       - file: book/chapters/weights
       - file: book/chapters/mended
       - file: book/chapters/build_on
+      - file: book/chapters/adjoint
       - file: book/chapters/refined
       - file: book/chapters/trust
       - file: book/chapters/shortcuts

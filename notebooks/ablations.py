@@ -29,7 +29,8 @@ from rbds.experiments import catalogue, printed
 from rbds.report import figures, page, rule, tables, verdicts
 
 page.setup()
-names, variants = targets.PAPER_NAMES, list(catalogue.ABLATIONS)
+names = targets.PAPER_NAMES
+variants = list(dict.fromkeys([*printed.VARIANTS, *catalogue.ABLATIONS]))
 in_paper = len(printed.VARIANTS)  # any further variants are a reader's own
 titles = [figures.TITLES[name] for name in names]
 cells = [[verdicts.table_4(name, variant) for variant in variants] for name in names]

@@ -166,7 +166,8 @@ On the funnel, which is not in the table, both peers miss the neck and only ours
 **Where we lose.**
 
 - *Turned wells.* Many-Well is easy for us only because its wells lie along the axes. Rotated, it
-  defeats the slices, and we do not finish within the cap. SMC does not care about axes.
+  defeats the slices, and we do not finish within the cap. SMC does not care about axes, and
+  nor does [`rbds.bsde.fit`](adjoint.ipynb), which takes minutes.
 - *Digits.* We are {glue:text}`digits` times faster, not three, and slower than NUTS once it has
   compiled. The two classes can be separated, so the posterior has steep walls. The glide then needs
   short steps, and many of them.

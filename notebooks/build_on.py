@@ -413,5 +413,5 @@ r"""
 ## Further reading
 
 [The open problems](../pages/outlook.md) are a good source of ideas to try. Next comes
-[a sampler that needs no box](refined.ipynb).
+[a sampler that needs no box](adjoint.ipynb).
 """

@@ -26,12 +26,13 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.bsde.diffusion import Grid, bsde_increment, log_normal
+from rbds.bsde.diffusion import Grid, bsde_increment
 from rbds.bsde.paths import simulate
 from rbds.report import figures, page, theorems
 from rbds.targets.exact import Solution
 from rbds.tools.calculus import hessian, value_and_gradient
 from rbds.tools.checks import seeded
+from rbds.tools.randomness import log_normal
 
 page.setup()
 rng = seeded(0)

@@ -194,6 +194,7 @@ it](shortcuts.ipynb). A likelihood in NumPy, with no gradient, gets [a fit of it
 | understand the method, and write it | [The problem](problem.ipynb), and onwards |
 | know whether the paper reproduces | [The reproduction report](report.ipynb) |
 | change the method, and test your idea | [Build on the paper](build_on.ipynb) |
+| see the paper's equation work in tens of dimensions | [Tens of dimensions](adjoint.ipynb) |
 | sample from your own model | [Your own density](own_density.ipynb) |
 
 Code that teaches is on the page. Code that only draws or checks is folded under "Show the code".

@@ -2,8 +2,8 @@
 r"""
 # The refined sampler
 
-[The mended sampler](mended.ipynb) stays close to the paper, and so it needs a box and some twenty
-seconds. If we want only good draws, and soon, we can give up the BSDE. This chapter builds
+[The mended sampler](mended.ipynb) needs a box and some twenty seconds, and
+[the one with no box](adjoint.ipynb) can take minutes. If we want only good draws, and soon, we can give up the BSDE. This chapter builds
 `rbds.fit`, the sampler that we recommend for your own models. We take one small target through its
 stages, and draw a picture after each.
 
@@ -17,24 +17,24 @@ from matplotlib.patches import Ellipse
 
 import rbds
 from rbds import targets
-from rbds.bsde.diffusion import log_normal
 from rbds.density.bounds import Bounds
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.starts import examine, starting_cloud
 from rbds.refined import validate
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.diffusion.training import train
 from rbds.refined.fit import method
 from rbds.refined.mixture.bend import fit_bend
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.proposal import Proposal, propose
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import examine, search, starting_cloud
+from rbds.refined.search.stage import search
 from rbds.refined.search.sweep import sweep
 from rbds.report import figures, page, tables, verdicts
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import categorical, normal
+from rbds.tools.randomness import categorical, log_normal, normal
 
 page.setup()
 rng, names, titles = seeded(0), targets.PAPER_NAMES, figures.TITLES

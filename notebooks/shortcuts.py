@@ -15,24 +15,24 @@ import numpy as np
 import torch
 
 from rbds import targets
-from rbds.bsde.diffusion import log_normal
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.moves import Stride
+from rbds.mcmc.starts import find_starts
 from rbds.refined.annealing import Annealing
 from rbds.refined.fit import pose
 from rbds.refined.glide import Glide
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.clustering import regress
 from rbds.refined.mixture.turn import turns
-from rbds.refined.moves import Stride
 from rbds.refined.proposal import Proposal
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.slices import cover
-from rbds.refined.search.stage import find_peaks, find_starts
+from rbds.refined.search.stage import find_peaks
 from rbds.report import figures, page, tables
 from rbds.targets.field import random_walk
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 page.setup()
 rng, titles = seeded(0), figures.TITLES

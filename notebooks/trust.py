@@ -20,19 +20,18 @@ from scipy import stats
 
 import rbds
 from rbds import targets
-from rbds.bsde.diffusion import log_normal
 from rbds.density.bounds import Bounds
 from rbds.draws.reliability import highest_k
 from rbds.experiments import catalogue
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.starts import examine, starting_cloud
 from rbds.refined import validate
 from rbds.refined.fit import fit_with
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import examine, starting_cloud
 from rbds.report import figures, page
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import categorical, normal
+from rbds.tools.randomness import categorical, log_normal, normal
 
 page.setup()
 warnings.simplefilter("ignore", rbds.ReliabilityWarning)  # we read the checks instead

@@ -35,13 +35,13 @@ law from which the Euler step drew the new state.
 import numpy as np
 
 from rbds import targets
-from rbds.bsde.diffusion import Grid, bsde_increment, log_normal
+from rbds.bsde.diffusion import Grid, bsde_increment
 from rbds.bsde.paths import simulate, transport
 from rbds.draws.weights import effective_share, log_mean
 from rbds.report import figures, page, tables, verdicts
 from rbds.targets.exact import Solution
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 page.setup()
 rng, names, titles = seeded(0), targets.PAPER_NAMES, figures.TITLES

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from rbds import bsde, mended, paper
+from rbds.bsde.adjoint.choice import CHOICE as ADJOINT
 from rbds.bsde.losses import Loss
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
@@ -22,7 +23,7 @@ from rbds.tools.checks import usable_device
 if TYPE_CHECKING:
     from rbds.refined.sampler import Sampler
 
-_CHOICES = {choice.name: choice for choice in (paper.choice.CHOICE, mended.choice.CHOICE)}
+_CHOICES = {choice.name: choice for choice in (paper.choice.CHOICE, mended.choice.CHOICE, ADJOINT)}
 
 
 def load(
@@ -42,7 +43,7 @@ def load(
     The file knows how the function is called, so `numpy` may be left out. So may the `prior`,
     unless it has a distribution of your own making. A `pool` is as for `rbds.fit`.
 
-    If you gave `rbds.paper.fit` or `rbds.mended.fit` a `network`, pass the same one. Your own
+    If you gave the `fit` of `paper`, `mended` or `bsde` a `network`, pass the same one. Your own
     `loss` and `states` are needed only to go on training.
 
     Raises:

@@ -14,6 +14,7 @@ LAYERS = [
     ["tools"],
     ["draws"],
     ["density"],
+    ["mcmc"],
     ["bsde"],
     ["targets"],
     ["paper", "refined"],
@@ -69,7 +70,10 @@ def test_only_readers_copies_use_the_old_names(root):
 def test_no_chapter_on_the_paper_imports_the_other_sampler(root):
     parts = yaml.safe_load((root / "_toc.yml").read_bytes())["parts"]
     names = [entry["file"].split("/")[-1] for part in parts[:2] for entry in part["chapters"]]
-    sources = [root / f"notebooks/{name}.py" for name in (*names, "weights", "mended", "build_on")]
+    sources = [
+        root / f"notebooks/{name}.py"
+        for name in (*names, "weights", "mended", "build_on", "adjoint")
+    ]
     lines = {"import rbds", "rbds.load"}
     for source in filter(lambda path: path.exists(), sources):
         nodes = list(ast.walk(ast.parse(source.read_bytes())))

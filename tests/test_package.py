@@ -28,7 +28,9 @@ def python(code, **options):
     ).stdout
 
 
-@pytest.mark.parametrize("function", [rbds.sample, rbds.fit, rbds.paper.fit, rbds.mended.fit])
+@pytest.mark.parametrize(
+    "function", [rbds.sample, rbds.fit, rbds.paper.fit, rbds.mended.fit, rbds.bsde.fit]
+)
 def test_docstring_examples_run(function):
     (example,) = doctest.DocTestFinder().find(function)
     failed, tried = doctest.DocTestRunner().run(example)

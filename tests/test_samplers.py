@@ -7,8 +7,8 @@ import torch
 from scipy import integrate
 
 import rbds
+from rbds.mcmc.charts import Charts
 from rbds.refined.diffusion.kernel import Kernel, Shape
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.proposal import Proposal
 from rbds.refined.sampler import Fitted
 from rbds.targets.base import doubles
@@ -37,7 +37,12 @@ def mended(**options):
     return rbds.mended.fit(target, **{"progress": False, "train_steps": 5, **options})
 
 
-each = pytest.mark.parametrize("fit", [refined, paper, mended])
+def bsde(**options):
+    small = {"progress": False, "train_steps": 5, "time_steps": 12, "effort": 0.25}
+    return rbds.bsde.fit(quartic, 3, **small | options)
+
+
+each = pytest.mark.parametrize("fit", [refined, paper, mended, bsde])
 
 
 @each
@@ -102,6 +107,12 @@ def test_weighted_draws_of_the_mended_sampler_follow_a_skewed_law():
     target = rbds.targets.Target("tilted", 1, tilted, box=[(-1.5, 2)])
     sampler = rbds.mended.fit(target, train_steps=0, progress=False)
     assert_follows_the_tilted_law(sampler.sample(10_000, seed=0))
+
+
+def test_weighted_draws_of_the_sampler_with_no_box_follow_a_skewed_law():
+    sampler = rbds.bsde.fit(tilted, 1, train_steps=0, time_steps=16, effort=0.25, progress=False)
+    sampler._model.net[-1].bias.data += 0.15  # a wrong mean, and a wrong variance
+    assert_follows_the_tilted_law(sampler.sample(30_000, seed=0))
 
 
 def test_weighted_draws_of_a_badly_fitted_sampler_follow_a_skewed_law(density_of):

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import bsde_increment, euler_step, log_normal
+from rbds.bsde.diffusion import bsde_increment, euler_step
 from rbds.bsde.losses import draw_batch
 from rbds.bsde.states import States
 from rbds.paper.networks import Model
 from rbds.paper.states import BroadAndReplayed
 from rbds.tools.calculus import hessian
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 
 def pde_residual(

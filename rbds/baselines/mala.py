@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import log_normal
 from rbds.targets.base import LogProb
 from rbds.tools.calculus import value_and_gradient
-from rbds.tools.randomness import normal, uniform
+from rbds.tools.randomness import log_normal, normal, uniform
 
 
 @torch.no_grad()

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from rbds import targets
-from rbds.bsde.diffusion import log_normal
 from rbds.draws.weights import log_mean, quantiles
 from rbds.targets import Target
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 GOAL = 10_000  # effective draws
 REGRESSIONS = ("cancer", "digits")

@@ -12,7 +12,6 @@ from rbds.tools.checks import blaming, positive_number, whole_number
 Beta = float | Callable[[float], float]
 Control = Callable[[int, Tensor], Tensor]  # (grid index i, states) -> Z(t_i, states)
 
-LOG_2PI = math.log(2 * math.pi)
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
@@ -72,9 +71,3 @@ def euler_step(x: Tensor, z: Tensor, beta: Tensor | float, dt: float, dw: Tensor
 def bsde_increment(z: Tensor, dt: float, dw: Tensor) -> Tensor:
     """One Euler step of dY = ½‖Z‖² dt + Z·dW."""
     return (z * (0.5 * z * dt + dw)).sum(-1)
-
-
-def log_normal(deviation: Tensor, variance: float = 1.0) -> Tensor:
-    """The log-density of N(0, variance I) at each row."""
-    squares = deviation.square().sum(-1) / variance
-    return -0.5 * (squares + deviation.shape[-1] * (LOG_2PI + math.log(variance)))

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import bsde_increment, euler_step, log_normal
+from rbds.bsde.diffusion import bsde_increment, euler_step
 from rbds.bsde.networks import Model
 from rbds.bsde.states import States
 from rbds.bsde.steps import step_mean
-from rbds.tools.randomness import integers, normal
+from rbds.tools.randomness import integers, log_normal, normal
 
 Loss = Callable[[Any, States, Generator], Tensor]  # from a method's own kind of Model to a number
 

@@ -10,7 +10,8 @@ from rbds.bsde.networks import Model
 from rbds.bsde.paths import transport
 from rbds.bsde.states import States
 from rbds.bsde.steps import Step
-from rbds.density.box import Units
+from rbds.density.problem import Coordinates
+from rbds.tools.optimiser import Optimiser
 from rbds.tools.randomness import normal
 
 DRAWS_AT_ONCE = 1024
@@ -23,8 +24,9 @@ class Method(NamedTuple):
     states: States
     loss: Loss
     step: Step
-    units: Units
+    units: Coordinates
     starts_first: bool = False  # the order of the random numbers, which a seed must keep
+    optimiser: type[Optimiser] = Optimiser
 
     @torch.no_grad()
     def draw(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:

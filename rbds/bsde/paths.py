@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import Control, Grid, log_normal, signal_and_noise
+from rbds.bsde.diffusion import Control, Grid, bsde_increment, signal_and_noise
 from rbds.bsde.steps import Step, Transition, euler
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 
 class Move(NamedTuple):
@@ -46,6 +46,15 @@ def transport(
         x = move.x_next
         log_ratio += log_normal(move.x - alpha * x, sigma**2) - move.law.log_prob(x)
     return x, log_ratio
+
+
+def increment(move: Move, grid: Grid, step: Step) -> Tensor:
+    """The change of Y over a move. Euler's, if the move is; or else that of the path's weight."""
+    if step is euler:
+        return bsde_increment(move.z, grid.dt, move.dw)
+    alpha, sigma = signal_and_noise(tick := grid.clock[move.i] - grid.clock[move.i + 1])
+    noising = log_normal(move.x - alpha * move.x_next, sigma**2)
+    return move.law.log_prob(move.x_next) - noising + move.x.shape[1] * tick
 
 
 def retrace(control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step = euler) -> Tensor:

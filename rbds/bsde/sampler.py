@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
@@ -12,17 +12,17 @@ from torch import Generator, Tensor
 from tqdm import tqdm
 
 from rbds.bsde import saving
-from rbds.bsde.diffusion import Grid, bsde_increment
+from rbds.bsde.diffusion import Grid
 from rbds.bsde.method import DRAWS_AT_ONCE, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts
-from rbds.bsde.paths import retrace, simulate
+from rbds.bsde.paths import increment, retrace, simulate
 from rbds.bsde.settings import BaseSettings
 from rbds.bsde.training import DivergedError, train
-from rbds.density import parse_names
-from rbds.density.box import Boxed
+from rbds.density.problem import Problem
 from rbds.draws import Draws, ReliabilityWarning
 from rbds.tools.archive import Archive, FilePath
+from rbds.tools.calculus import value_and_gradient
 from rbds.tools.checks import blaming, real_number, seeded, whole_number
 from rbds.tools.randomness import normal
 
@@ -36,7 +36,8 @@ class Choice(NamedTuple):
 
     name: str
     settings: type[BaseSettings]
-    assemble: Callable[[Boxed, Any, Grid, Generator, Network | None], Method]
+    problem: type[Problem]
+    assemble: Callable[[Any, Any, Grid, Generator, Network | None], Method]
     summary: str  # for a sampler's repr, with the settings as {0}
     advice: str  # for draws that fail a check
 
@@ -50,11 +51,11 @@ class Paths(NamedTuple):
 
 
 class Sampler:
-    """A learned reverse diffusion. Get one from `rbds.paper.fit`, `rbds.mended.fit` or `rbds.load`.
+    """A learned reverse diffusion. The `fit` of `paper`, `mended` or `bsde` returns one.
 
     Time runs from 0, where the states are noise, to T = `settings.horizon`, where they are draws.
     All states, and the score, are in your own coordinates. But a method may noise in units of its
-    own, x = centre + scale · y. Z is what multiplies dW, so it is then β · scale · score.
+    own. Z is what multiplies dW, so it is β times the score in those units.
 
     Attributes:
         settings: The settings that it was fitted with.
@@ -62,7 +63,7 @@ class Sampler:
     """
 
     def __init__(
-        self, choice: Choice, density: Boxed, s: Any, grid: Grid, own: OwnParts, rng: Generator
+        self, choice: Choice, density: Problem, s: Any, grid: Grid, own: OwnParts, rng: Generator
     ) -> None:
         self.settings, self.losses = s, list[float]()
         self._choice, self._density, self._device = choice, density, rng.device
@@ -71,50 +72,66 @@ class Sampler:
         self._model, self._units = self._method.model, self._method.units
         self._own = [name for name, part in own._asdict().items() if part is not None]
         self._lacking: list[str] = []  # own parts that `rbds.load` was not given again
-        self._retraced: Tensor | None = None
+        self._retraced: tuple[float, Tensor, float | None] | None = None
 
     def sample(self, count: int, seed: int | None = None) -> Draws:
         """Draw `count` points, by steps from N(0, I). Their weights are our addition to the paper.
 
-        It warns if the weights are very unequal, or if uniform draws on the box find mass that
-        the sampler does not reach. A small mode in many dimensions can escape both checks.
-        The first call pays for that survey, with about 400,000 values of the density.
+        It warns if the weights are very unequal, or if it does not reach mass that was found
+        without it: by tempering, or by uniform draws on the box. A small mode in many dimensions
+        can escape both checks. The first call pays for them, with up to 400,000 values of log π.
         """
         x, log_weights = self._method.draw(whole_number("count", count), seeded(seed, self._device))
         if not bool(x.isfinite().all() & (log_weights < torch.inf).all()):
             raise DivergedError("the samples", len(self.losses), self.losses)
-        draws = Draws(x, log_weights, parse_names(None, self._model.dim))
+        eubo, independent, log_mass = self._retraced = self._retraced or self._retrace()
+        draws = Draws(x, log_weights, self._density.names, eubo=eubo)
         draws.warn_if_unreliable(self._choice.advice)
-        if (missed := self._missed_share(draws.log_z)) > _WORTH_A_WARNING:
+        # The sampler's own weights cannot see where it never goes. Those of the landmarks can.
+        missed = (independent > draws.log_z + _UNREACHED).double().mean()
+        if log_mass is not None:
+            missed = (log_mass + missed.log() - draws.log_z).sigmoid()
+        if missed > _WORTH_A_WARNING:
             text = f"the draws miss a part of the target, with perhaps {missed:.0%} of its mass."
             warnings.warn(f"{text} {self._choice.advice}", ReliabilityWarning, stacklevel=2)
         return draws
 
     @torch.no_grad()
-    def _missed_share(self, log_z: float) -> float:
-        """The sampler's own weights cannot see where it never goes. A survey of the box can."""
+    def _retrace(self) -> tuple[float, Tensor, float | None]:
+        """The EUBO, the log weights of paths to the independent landmarks, and their log mass."""
         model, rng = self._model, seeded(0, self._device)
-        survey = self._density.survey(rng)
-        if self._retraced is None:
-            ends = self._units.inward(survey.resample(DRAWS_AT_ONCE, seed=0))
+
+        def log_weights(points: Tensor) -> Tensor:
+            ends = self._units.inward(points)
             ratio = retrace(model.control, model.grid, ends.float(), rng, self._method.step)
-            self._retraced = model.log_prob(ends) + ratio
-        unreached = (self._retraced > log_z + _UNREACHED).double().mean()
-        return float((survey.log_z + unreached.log() - log_z).sigmoid())
+            return model.log_prob(ends) + ratio
+
+        typical, independent, log_mass = self._density.landmarks(rng)
+        first = log_weights(independent)
+        second = first if typical is independent else log_weights(typical)
+        return float(second.nanmean()), first, log_mass
 
     def u(self, t: float, x: Tensor) -> Tensor:
         """The learned u at the time `t` and the states `x` (n, dim), as a tensor (n,).
 
         It stands for log p(T - t, x) - (dim/2) ∫β² + log c, which is log π at T. Between two times
         of the grid it is interpolated, and so is the score. Neither has a graph for autograd.
+        `rbds.bsde.fit` learns no u, so there it is estimated, from 16 paths for each state.
         """
-        return self._at(t, x, lambda i, x: self._model.u(i, x).double() - self._units.log_volume)
+        return self._at(t, x, lambda i, y: self._model.u(i, y).double() - self._units.log_volume(y))
 
     def score(self, t: float, x: Tensor) -> Tensor:
         """The learned score (n, dim), with no clipping. It is the gradient of `u`, unless the
         settings give the control a network of its own."""
-        model, scale = self._model, self._units.scale
-        return self._at(t, x, lambda i, x: model.raw_z(i, x) / model.betas[i] / scale)
+        model, units = self._model, self._units
+        inner = self._at(t, x, lambda i, y: model.raw_z(i, y) / model.betas[i])
+
+        def tangent(x: Tensor) -> Tensor:  # of u, so that autograd applies the chain rule
+            return (inner * (y := units.inward(x))).sum(1) - units.log_volume(y)
+
+        with torch.no_grad():
+            x = torch.as_tensor(x).to(self._device, torch.float64).detach()
+            return value_and_gradient(tangent, x)[1].to(inner)
 
     def control(self, i: int, x: Tensor) -> Tensor:
         """The learned Z at the grid time t_i, as it drives the sampler: after any clipping."""
@@ -125,10 +142,8 @@ class Sampler:
     def _at(self, t: float, x: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         grid = self._model.grid
         # In single precision, as from torch.linspace, the last time can be a little beyond T.
-        t = real_number(
-            "t", t.tolist() if isinstance(t, Tensor) else t, high=grid.horizon * 1.000001
-        )
-        i, share = divmod(min(round(t / grid.dt, 4), grid.steps), 1)
+        t, last = t.tolist() if isinstance(t, Tensor) else t, grid.horizon * 1.000001
+        i, share = divmod(min(round(real_number("t", t, high=last) / grid.dt, 4), grid.steps), 1)
         value = self._rows(function, int(i), x)
         return value.lerp(self._rows(function, int(i) + 1, x), share) if share else value
 
@@ -144,21 +159,23 @@ class Sampler:
 
     @torch.no_grad()
     def paths(self, count: int, seed: int | None = None) -> Paths:
-        """X, Y and Z along `count` fresh paths. Y starts at u(0, X₀), and takes Euler steps of
+        """X, Y and Z along `count` fresh paths. Y starts at u(0, X₀), and takes the steps of
         the BSDE. The better the fit, the nearer it ends to log π(X_T)."""
         model, grid, rng = self._model, self._model.grid, seeded(seed, self._device)
         x = normal(rng, whole_number("count", count), model.dim, dtype=torch.float32)
         moves = list(simulate(model.control, grid, x, rng, self._method.step))
-        xs = self._units.outward(torch.stack([x, *(move.x_next for move in moves)]))
-        ys = [self.u(0, xs[0]), *(bsde_increment(move.z, grid.dt, move.dw) for move in moves)]
-        zs = [*(move.z for move in moves), self.control(grid.steps, xs[-1])]
-        return Paths(xs, torch.stack(ys).cumsum(0), torch.stack(zs))
+        xs, first = [x, *(move.x_next for move in moves)], x.new_zeros(len(x), dtype=torch.long)
+        ys = [model.u(first, x).double(), *(increment(m, grid, self._method.step) for m in moves)]
+        zs = [*(move.z for move in moves), model.control(grid.steps, xs[-1])]
+        log_volumes = torch.stack([self._units.log_volume(x).expand(len(x)) for x in xs])
+        outer = torch.stack([self._units.outward(x) for x in xs])
+        return Paths(outer, torch.stack(ys).cumsum(0) - log_volumes, torch.stack(zs).double())
 
     @torch.no_grad()
     def path_loss(self, paths: int = 1000, seed: int | None = None) -> float:
         """The paper's path residual, as a mean square over fresh paths. It is never trained on."""
         x, y, _ = self.paths(whole_number("paths", paths), seed)
-        return float((self._density.log_prob(x[-1]) - y[-1]).square().mean())
+        return float((self.u(self.settings.horizon, x[-1]) - y[-1]).square().mean())  # u is log π
 
     def train(
         self,
@@ -197,7 +214,8 @@ class Sampler:
         saving.write(path, self._choice.name, self._density, saved)
 
     def _signature(self) -> dict[str, Tensor]:
-        return {"score": self.score(self._model.grid.horizon / 2, self._density.witness["x"])}
+        x = normal(seeded(0), 64, self._model.dim, dtype=torch.float32).to(self._device)
+        return {"score": self.score(self._model.grid.horizon / 2, self._units.outward(x))}
 
     def __repr__(self) -> str:
         summary = self._choice.summary.format(self.settings)
@@ -209,18 +227,19 @@ class Sampler:
 
 def solve(
     choice: Choice,
-    density: Boxed,
+    density: Problem,
     settings: BaseSettings,
     own: OwnParts,
-    seed: int,
+    generator: Generator,
     progress: bool,
     callback: Callback | None,
+    earlier: Sequence[float] = (),
 ) -> Sampler:
-    """Put a method together, and train it."""
+    """Put a method together, and train it. Its losses follow any `earlier` ones."""
     if not isinstance(settings, choice.settings):
         raise TypeError(f"settings must be an rbds.{choice.name}.Settings, got {type(settings)}")
-    generator = seeded(seed, density.box.device)
     sampler = Sampler(choice, density, settings, settings.grid(), own, generator)
+    sampler.losses += earlier
     sampler._train(settings, generator, progress, callback)
     return sampler
 
@@ -229,7 +248,8 @@ def restore(
     choice: Choice, stored: Archive, log_prob: Any, device: torch.device, own: OwnParts
 ) -> Sampler:
     """The sampler that `save` wrote, around the given density and parts."""
-    density, saved = saving.read(stored, choice.settings, log_prob, device)
+    density = choice.problem.reopen(stored, log_prob, device)
+    saved = saving.read(stored, choice.settings, device)
     if "network" in saved.own and own.network is None:
         raise ValueError("it was fitted with your own network: pass the same network= to rbds.load")
     sampler = Sampler(choice, density, saved.settings, saved.grid, own, seeded(0, device))

@@ -10,10 +10,7 @@ from torch import Tensor
 
 from rbds.bsde.diffusion import Grid
 from rbds.bsde.settings import BaseSettings
-from rbds.density.bounds import Bounds
-from rbds.density.box import Boxed
-from rbds.density.function import LogProb
-from rbds.density.witness import same_density
+from rbds.density.problem import Problem
 from rbds.tools import archive
 
 
@@ -28,31 +25,27 @@ class Saved(NamedTuple):
     signature: dict[str, Tensor]  # a few outputs, by which the network is known again
 
 
-def write(path: archive.FilePath, kind: str, density: Boxed, saved: Saved) -> None:
+def write(path: archive.FilePath, kind: str, density: Problem, saved: Saved) -> None:
     s, grid, own, weights, losses, signature = saved
     settings = {field.name: np.array(getattr(s, field.name)).item() for field in fields(s)}
     if callable(s.beta):
         settings["beta"] = None  # the grid holds its values
         if s.beta is type(s).beta:
             del settings["beta"]  # the method's own function comes back as the default
-    details = {"dim": density.dim, "settings": settings, "grid": asdict(grid), "own": own}
-    training = {"losses": density.box.new_tensor(losses), "box": density.box}
-    sections = {"model": weights, "training": training, "signature": signature}
-    archive.write(path, kind, details, witness=density.witness, **sections)
-
-
-def read(
-    stored: archive.Archive, settings: type[Any], log_prob: LogProb, device: torch.device
-) -> tuple[Boxed, Saved]:
-    details, values, times = stored.details, stored.details["settings"], stored.details["grid"]
-    weights, training, signature, witness = (
-        stored.section(name, device) for name in ("model", "training", "signature", "witness")
+    details, sections = density.stored()
+    details |= {"settings": settings, "grid": asdict(grid), "own": own}
+    training = {"losses": torch.tensor(losses, dtype=torch.float64, device="cpu")}
+    archive.write(
+        path, kind, details, model=weights, training=training, signature=signature, **sections
     )
-    density = same_density(log_prob, Bounds(None, details["dim"], device), True, witness)
+
+
+def read(stored: archive.Archive, settings: type[Any], device: torch.device) -> Saved:
+    details, values, times = stored.details, stored.details["settings"], stored.details["grid"]
+    weights, signature = stored.section("model", device), stored.section("signature", device)
     grid = Grid(times["horizon"], tuple(times["betas"]), tuple(times["clock"]))
     if values.get("beta", 0) is None:
         knots = np.linspace(0, grid.horizon, grid.steps + 1)
         values = values | {"beta": partial(np.interp, xp=knots, fp=grid.betas[::-1])}
-    losses = training["losses"].tolist()
-    saved = Saved(settings(**values), grid, details["own"], weights, losses, signature)
-    return Boxed(density.function, training["box"], witness), saved
+    losses = stored.tensors["training.losses"].tolist()
+    return Saved(settings(**values), grid, details["own"], weights, losses, signature)

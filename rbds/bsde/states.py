@@ -2,6 +2,8 @@
 
 from torch import Generator, Tensor
 
+from rbds.tools.randomness import normal
+
 
 class States:
     """A rule that draws a state for each of some grid indices, in the method's coordinates."""
@@ -16,3 +18,11 @@ class States:
 
     def refresh(self, step: int, steps: int, generator: Generator) -> None:
         """Prepare for training step number `step` of `steps`. Each training counts from 0."""
+
+
+def noised(ends: Tensor, clock: Tensor, generator: Generator) -> Tensor:
+    """Each end point, after noising until ½∫β² has reached its entry of `clock`."""
+    if not bool(clock.any()):
+        return ends
+    clock, noise = clock[:, None].to(ends), normal(generator, *ends.shape, dtype=ends.dtype)
+    return (-clock).exp() * ends + (-(-2 * clock).expm1()).sqrt() * noise

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from rbds.bsde.diffusion import Control, Grid, euler_step, log_normal, signal_and_noise
+from rbds.bsde.diffusion import Control, Grid, euler_step, signal_and_noise
+from rbds.tools.randomness import log_normal
 
 
 class Transition(NamedTuple):

@@ -7,7 +7,6 @@ from torch import Generator
 
 from rbds.bsde.method import Method
 from rbds.bsde.settings import BaseSettings
-from rbds.tools.optimiser import Optimiser
 
 _ADVICE = (
     "Check that log_prob and its gradient are finite everywhere, outside the box too. "
@@ -46,7 +45,7 @@ def train(
     Between two steps, and at the end, the model has the average of its weights.
     """
     model, losses = method.model, [] if losses is None else losses
-    optimiser = Optimiser(model, s.weight_decay, s.max_gradient_norm)
+    optimiser = method.optimiser(model, s.weight_decay, s.max_gradient_norm)
     try:
         for step in range(s.train_steps):
             with optimiser.latest_weights():

@@ -12,7 +12,10 @@ from rbds.density import faults
 from rbds.density.bounds import Bounds
 from rbds.density.density import Density, parse_names
 from rbds.density.function import LogProb
+from rbds.density.problem import LANDMARKS, Landmarks, Stored
+from rbds.density.witness import same_density
 from rbds.draws import Draws
+from rbds.tools.archive import Archive
 from rbds.tools.checks import blaming, seeded, usable_device
 from rbds.tools.randomness import uniform
 
@@ -40,8 +43,8 @@ class Units(NamedTuple):
         """The user's own units."""
         return cls(box.new_zeros(len(box)), box.new_ones(len(box)))
 
-    @property
-    def log_volume(self) -> Tensor:
+    def log_volume(self, x: Tensor) -> Tensor:
+        """The log of the factor by which `outward` enlarges volumes, at the method's points."""
         return self.scale.log().sum()
 
     def outward(self, x: Tensor) -> Tensor:
@@ -55,7 +58,7 @@ class Units(NamedTuple):
         return partial(self._pulled_in, log_prob)
 
     def _pulled_in(self, log_prob: LogProb, x: Tensor) -> Tensor:
-        return log_prob(self.outward(x)) + self.log_volume
+        return log_prob(self.outward(x)) + self.log_volume(x)
 
 
 class Boxed:
@@ -63,6 +66,7 @@ class Boxed:
 
     def __init__(self, log_prob: LogProb, box: Tensor, witness: dict[str, Tensor]) -> None:
         self.log_prob, self.box, self.witness, self.dim = log_prob, box, witness, len(box)
+        self.names = parse_names(None, self.dim)
         self._survey: Draws | None = None
 
     @classmethod
@@ -85,8 +89,21 @@ class Boxed:
             log_p = torch.where(log_p.isfinite(), log_p, -math.inf)
             log_p, order = log_p.sort(descending=True, stable=True)
             log_volume = self.box.diff().log().sum()
-            self._survey = Draws(x[order], log_p + log_volume, parse_names(None, self.dim))
+            self._survey = Draws(x[order], log_p + log_volume, self.names)
         return self._survey
+
+    def landmarks(self, generator: Generator) -> Landmarks:
+        survey = self.survey(generator)
+        return Landmarks(points := survey.resample(LANDMARKS, seed=0), points, survey.log_z)
+
+    def stored(self) -> Stored:
+        return {"dim": self.dim}, {"witness": self.witness, "density": {"box": self.box}}
+
+    @classmethod
+    def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Boxed":
+        witness, box = stored.section("witness", device), stored.section("density", device)["box"]
+        density = same_density(log_prob, Bounds(None, len(box), device), True, witness)
+        return cls(density.function, box, witness)
 
 
 def _spread_over(box: Tensor, count: int, generator: Generator) -> Tensor:

@@ -48,6 +48,8 @@ class Draws:
         names: One name for each coordinate.
         evidence: What the fit learnt from outside its own draws, if it looked.
         evaluations: At how many points `rbds.sample` evaluated the density, its fit included.
+        eubo: The mean log weight of paths that were made backwards, from points that stand for π.
+            It estimates an upper bound on log ∫π, as far as those points do stand for it.
     """
 
     particles: Tensor
@@ -55,6 +57,7 @@ class Draws:
     names: tuple[str, ...]
     evidence: reliability.Evidence | None = None
     evaluations: int | None = None
+    eubo: float | None = None
 
     def __len__(self) -> int:
         return len(self.log_weights)

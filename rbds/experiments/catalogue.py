@@ -72,6 +72,10 @@ PAPERS_LOSS = ("grid", "form of u", MORE_REPLAY)
 BIAS_TARGETS = ("spaced_mixture", "quartic", "correlated_gaussian", "rings")
 UNSEEN = ("gmm40", "ridge", "unequal_modes", "eight_schools")  # first run once it was fixed
 
+# `rbds.bsde.fit`: benchmarks that it was tuned on, and targets first run once it was fixed.
+BSDE_TUNED = ("gmm40", "funnel", "many_well", "turned_wells")
+BSDE_UNSEEN = ("ridge", "student", "unequal_modes", "eight_schools", "skewed_60")
+
 # The refined sampler, one part at a time.
 LADDER_TARGETS = ("spaced_mixture", "banana", "rings", "funnel")
 _WHITENED = {"most_charts": 1} | dict.fromkeys(
@@ -233,6 +237,12 @@ def exact_z(target: str, mended: bool) -> Run:
     return Run("exact_z", target, {"mended": mended, "time_steps": 112, "repeats": 20}, 0)
 
 
+def bsde(target: str, seed: int = 0) -> Run:
+    """`rbds.bsde.fit` with its defaults, and a wider start where the target needs one."""
+    settings = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "time_steps": 128}
+    return Run("bsde", target, settings | {"draws": 18_000}, seed)
+
+
 def refined(target: str, seed: int = 0, **changes: Any) -> Run:
     """`rbds.fit` with its defaults, and a wider start where the target needs one."""
     options = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "draws": 24_000}
@@ -359,6 +369,7 @@ GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
         *(mended(t, seed) for seed in THREE_SEEDS for t in UNSEEN),
         *map(floor, UNSEEN),
     ),
+    "bsde": lambda: map(bsde, (*BSDE_TUNED, *BSDE_UNSEEN, *PAPER_NAMES)),
     "refined": lambda: (refined(t, seed) for seed in THREE_SEEDS for t in PAPER_NAMES),
     "ladder": lambda: (refined(t, 0, **rung) for t in LADDER_TARGETS for rung in LADDER.values()),
     "harder": _harder,

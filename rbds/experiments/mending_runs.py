@@ -73,6 +73,7 @@ def final_law(target: Target, grid: Grid, control: Control, step: Step) -> tuple
 
 
 def _against_the_exact_z(target: Target, method: Method, seed: int) -> Record:
+    assert isinstance(method.units, Units)
     inner, model = in_units(target, method.units), method.model
 
     def control(i: int, x: Tensor) -> Tensor:

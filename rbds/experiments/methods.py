@@ -10,7 +10,7 @@ import torch
 
 from rbds import targets
 from rbds.draws import ReliabilityWarning
-from rbds.experiments import baseline_runs, mending_runs, paper_runs, revisions
+from rbds.experiments import adjoint_runs, baseline_runs, mending_runs, paper_runs, revisions
 from rbds.experiments.run import Record, Run, machine, plain
 from rbds.tools.checks import one_of
 
@@ -41,6 +41,7 @@ METHODS: dict[str, Runner] = {
     "changed": mending_runs.run_changed,
     "mended": mending_runs.run_mended,
     "exact_z": mending_runs.run_exact_z,
+    "bsde": adjoint_runs.run_bsde,
     "refined": _of_refined("run_refined"),
     "smc": _of_refined("run_smc"),
     "sample": _of_refined("run_sample"),

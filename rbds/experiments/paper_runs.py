@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from rbds import paper
 from rbds.baselines.mala import mala
-from rbds.bsde.diffusion import Control, Grid, log_normal
+from rbds.bsde.diffusion import Control, Grid
 from rbds.draws import Draws
 from rbds.experiments.run import Record
 from rbds.targets import Target
@@ -19,7 +19,7 @@ from rbds.targets.diagnostics import reference, scores
 from rbds.targets.exact import Solution
 from rbds.targets.propagation import COARSEST, Mesh
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal, uniform
+from rbds.tools.randomness import log_normal, normal, uniform
 
 DRAWS = 6000
 FIRST_STEPS = 5  # how many steps a record keeps in full, for the replay test

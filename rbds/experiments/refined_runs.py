@@ -9,12 +9,12 @@ from rbds.density.bounds import Bounds
 from rbds.draws import Draws
 from rbds.experiments.paper_runs import DRAWS, Options, rounded
 from rbds.experiments.run import Record
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.starts import examine, find_starts, starting_cloud
+from rbds.mcmc.tempering import temper
 from rbds.refined.fit import fit_with, pose
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.one_call import to_goal
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import examine, find_starts, starting_cloud
-from rbds.refined.search.tempering import temper
 from rbds.targets import Target
 from rbds.targets.diagnostics import reference, scores
 from rbds.tools.checks import one_of, seeded

@@ -18,6 +18,7 @@ from rbds.mended.networks import Model
 from rbds.mended.settings import Settings
 from rbds.mended.states import EndPoints
 from rbds.targets.base import Box, LogProb, Target, in_box
+from rbds.tools.checks import seeded
 
 
 def assemble(
@@ -32,7 +33,7 @@ def assemble(
 
 
 _ADVICE = "Raise train_steps, fit the box more closely to the mass, or use rbds.fit."
-CHOICE = Choice("mended", Settings, assemble, "", _ADVICE)
+CHOICE = Choice("mended", Settings, Boxed, assemble, "", _ADVICE)
 
 
 def fit(
@@ -64,5 +65,5 @@ def fit(
     """
     target, settings = in_box(target, box), (settings or Settings()).but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
-    own = OwnParts(network, loss, states)
-    return solve(CHOICE, density, settings, own, seed, progress, callback)
+    own, rng = OwnParts(network, loss, states), seeded(seed, device)
+    return solve(CHOICE, density, settings, own, rng, progress, callback)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from rbds import bsde
 from rbds.bsde.paths import transport
-from rbds.bsde.states import States
+from rbds.bsde.states import States, noised
 from rbds.bsde.steps import exact_mean
 from rbds.mended.settings import Settings
 from rbds.tools.randomness import categorical, normal, uniform
@@ -50,11 +50,7 @@ class ReplayedEnds(States):
         return ends
 
     def __call__(self, i: Tensor, generator: Generator) -> Tensor:
-        x, clock = self.ends(len(i), generator), self.model.clock[i, None].float()
-        if not bool(clock.any()):
-            return x
-        noise = normal(generator, *x.shape, dtype=x.dtype)
-        return (-clock).exp() * x + (-(-2 * clock).expm1()).sqrt() * noise
+        return noised(self.ends(len(i), generator), self.model.clock[i], generator)
 
 
 class EndPoints(ReplayedEnds):

@@ -20,7 +20,7 @@ _TABLES = [f"model.{name}" for name in ("betas", "clock", "features_of_time", "t
 
 def upgraded(stored: Archive) -> Archive:
     """The same sampler, as format 6 would hold it."""
-    if "training.box" in stored.tensors:
+    if "own" in stored.details:
         return stored
     details = {"own": [], "settings": {}, "grid": asdict(mended.Settings().grid())} | stored.details
     tensors = {name: tensor for name, tensor in stored.tensors.items() if name not in _TABLES}
@@ -29,7 +29,7 @@ def upgraded(stored: Archive) -> Archive:
         box = Units(**units).outward(x.new_tensor([[-HALF_WIDTH], [HALF_WIDTH]])).T
     else:
         box = _box_around(x)
-    return Archive(stored.kind, details, tensors | {"training.box": box})
+    return Archive(stored.kind, details, tensors | {"density.box": box})
 
 
 def _box_around(witnesses: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from rbds.paper.networks import Model
 from rbds.paper.settings import Settings
 from rbds.paper.states import BroadAndReplayed
 from rbds.targets.base import Box, LogProb, Target, in_box
+from rbds.tools.checks import seeded
 
 
 def assemble(
@@ -32,6 +33,7 @@ def assemble(
 CHOICE = Choice(
     "paper",
     Settings,
+    Boxed,
     assemble,
     "{0.parametrisation} Z, T = {0.horizon:g}, N = {0.time_steps}, ",
     "The raw particles are what the paper reports. For usable weights, raise train_steps, or use "
@@ -84,5 +86,5 @@ def fit(
     target = in_box(target, box)
     settings = (settings or Settings.for_target(target.name)).but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
-    own = OwnParts(network, loss, states)
-    return solve(CHOICE, density, settings, own, seed, progress, callback)
+    own, rng = OwnParts(network, loss, states), seeded(seed, device)
+    return solve(CHOICE, density, settings, own, rng, progress, callback)

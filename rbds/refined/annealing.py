@@ -8,8 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Points
-from rbds.refined.mixture.charts import Charts
-from rbds.refined.moves import Stride, Target, leap
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.moves import Stride, Target, leap
 from rbds.tools.randomness import uniform
 
 

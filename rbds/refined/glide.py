@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import log_normal
-from rbds.refined.mixture.charts import Charts
-from rbds.refined.moves import Target, limited
-from rbds.tools.randomness import normal
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.moves import Target, limited
+from rbds.tools.randomness import log_normal, normal
 
 
 class Glide(NamedTuple):

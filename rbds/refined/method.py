@@ -5,6 +5,7 @@ import math
 from torch import Generator
 
 from rbds.density import Density
+from rbds.mcmc.cloud import Cloud
 from rbds.refined import validate
 from rbds.refined.diffusion.training import train
 from rbds.refined.mixture.recall import recall
@@ -12,7 +13,6 @@ from rbds.refined.mixture.stage import first_mixture, fit_mixture, polish, sligh
 from rbds.refined.recipe import Recipe
 from rbds.refined.rescue import WILD, rescue
 from rbds.refined.sampler import WITNESSES, Fitted, Keep, draft
-from rbds.refined.search.cloud import Cloud
 from rbds.refined.search.stage import search
 from rbds.refined.thrift import SOUND
 

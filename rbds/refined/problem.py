@@ -16,13 +16,13 @@ from rbds.density.checkpoint import Checkpoint
 from rbds.density.density import Meter, Spent
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior
+from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.starts import examine, starting_cloud
 from rbds.refined.frugal.method import MOST_DIM as MOST_FRUGAL_DIM
 from rbds.refined.frugal.method import frugal_method
 from rbds.refined.method import method
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Fitted, Sampler
-from rbds.refined.search.cloud import Cloud
-from rbds.refined.search.stage import examine, starting_cloud
 from rbds.tools import archive
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 

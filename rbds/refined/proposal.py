@@ -7,17 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import log_normal
 from rbds.density import Density, Points, faults
 from rbds.draws.weights import log_mean
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.moves import Target, move
 from rbds.refined.annealing import Annealing
 from rbds.refined.diffusion.kernel import Kernel
 from rbds.refined.frugal.screen import CANDIDATES, Screen
 from rbds.refined.glide import Glide
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.coordinates import Coordinates
-from rbds.refined.moves import Target, move
-from rbds.tools.randomness import categorical, normal, systematic
+from rbds.tools.randomness import categorical, log_normal, normal, systematic
 
 DRAWS = 8192  # in one round: enough to measure a misfit of 0.01 nats, or a mode of 0.1%
 MOST_DIM_IN_FULL = 256  # above it, rounds shrink to fit in memory, and costly devices are left out

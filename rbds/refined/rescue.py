@@ -3,9 +3,9 @@
 from torch import Generator
 
 from rbds.density import Density, Points
+from rbds.mcmc.moves import find_stride
 from rbds.refined.annealing import Annealing
 from rbds.refined.glide import Glide
-from rbds.refined.moves import find_stride
 from rbds.refined.proposal import MOST_DIM_IN_FULL, Proposal, Sample, round_size, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.thrift import SOUND

@@ -14,18 +14,18 @@ from rbds.density.prior import Distributions, Prior, described
 from rbds.density.witness import OtherDensityError, same_density
 from rbds.draws import Draws
 from rbds.draws.reliability import Evidence
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.margins import Margins
+from rbds.mcmc.moves import Stride
 from rbds.refined.annealing import Annealing
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.frugal.screen import CANDIDATES, Screen
 from rbds.refined.glide import Glide
 from rbds.refined.mixture.bend import Bend
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.coordinates import Coordinates
-from rbds.refined.mixture.margins import Margins
 from rbds.refined.mixture.stretch import Stretch
 from rbds.refined.mixture.turn import Turn
 from rbds.refined.mixture.warp import Warp
-from rbds.refined.moves import Stride
 from rbds.refined.proposal import Proposal, Sample, round_size
 from rbds.tools import archive
 from rbds.tools.checks import seeded, whole_number

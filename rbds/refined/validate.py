@@ -14,10 +14,10 @@ from torch import Generator, Tensor
 from rbds.density import Density, Points
 from rbds.draws.reliability import Evidence
 from rbds.draws.weights import quantiles
-from rbds.refined.mixture.charts import Charts
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.moves import local_shape, move
 from rbds.refined.mixture.clustering import first_guess, improve
 from rbds.refined.mixture.stage import THIN
-from rbds.refined.moves import local_shape, move
 from rbds.refined.proposal import Proposal, Sample, round_size, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.peaks import most_peaks

@@ -107,7 +107,8 @@ def table_4(name: str, variant: str, cut: bool = False) -> Cell:
     )[given]
     ours = _triples(ablation_runs(name, variant), cut)[:, given]
     ratios = rule.ratios(np.median(ours, 0), theirs, floor(name)[given])
-    return Cell(np.array([score(triple) for triple in ours]), score(theirs), ratios)
+    printed_score = score(theirs) if variant in printed.VARIANTS else np.nan
+    return Cell(np.array([score(triple) for triple in ours]), printed_score, ratios)
 
 
 def distinct_variants(name: str, variants: Sequence[str] = printed.VARIANTS) -> list[str]:

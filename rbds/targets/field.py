@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal, uniform
+from rbds.tools.randomness import LOG_2PI, log_normal, normal, uniform
 
 
 def _scaled_normal(x: Tensor, log_sd: Tensor) -> Tensor:

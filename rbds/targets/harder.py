@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target, doubles, square
 from rbds.targets.mixtures import gaussian_mixture
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import categorical, normal, uniform
+from rbds.tools.randomness import LOG_2PI, categorical, log_normal, normal, uniform
 
 SCHOOL_EFFECTS = (28.0, 8.0, -3.0, 7.0, -1.0, 1.0, 18.0, 12.0)
 SCHOOL_ERRORS = (15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0)

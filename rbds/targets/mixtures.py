@@ -3,9 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI
 from rbds.targets.base import Box, Target
-from rbds.tools.randomness import categorical, normal
+from rbds.tools.randomness import LOG_2PI, categorical, normal
 
 
 def gaussian_mixture(

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from rbds.bsde.diffusion import Control, Grid, euler_step, log_normal, signal_and_noise
+from rbds.bsde.diffusion import Control, Grid, euler_step, signal_and_noise
 from rbds.targets.base import Target
+from rbds.tools.randomness import log_normal
 
 _EMPTY = 1e-10  # cells with less mass are dropped, and count as error
 COARSEST = 0.15  # a spacing that resolves the paper's targets

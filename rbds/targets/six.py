@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target, doubles, square
 from rbds.targets.mixtures import gaussian_mixture
-from rbds.tools.randomness import categorical, normal, uniform
+from rbds.tools.randomness import LOG_2PI, categorical, log_normal, normal, uniform
 
 RING_RADII = doubles([2, 4, 6, 8])
 RING_MASSES = doubles([0.1, 0.4, 0.1, 0.4])

@@ -8,11 +8,10 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI, log_normal
 from rbds.targets.base import Target, doubles, square
 from rbds.targets.harder import eight_schools
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import categorical, normal, uniform
+from rbds.tools.randomness import LOG_2PI, categorical, log_normal, normal, uniform
 
 
 def centred_schools() -> Target:

@@ -33,6 +33,10 @@ class Optimiser:
         if not math.isfinite(norm + loss.item()):
             return False
         gradient *= min(1.0, self.max_norm / (norm + 1e-6))
+        self.descend(gradient, rate)
+        return True
+
+    def descend(self, gradient: Tensor, rate: float) -> None:
         first, second = self.moments
         adamw(
             [self.weights],
@@ -50,7 +54,6 @@ class Optimiser:
             eps=1e-8,
             maximize=False,
         )
-        return True
 
     def update_average(self, decay: float) -> None:
         """average ← decay · average + (1 - decay) · weights."""

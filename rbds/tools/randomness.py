@@ -1,9 +1,17 @@
-"""Random draws from a generator that is passed in, on that generator's device."""
+"""Random draws from a generator that is passed in, on its device; and the normal density."""
 
 import math
 
 import torch
 from torch import Generator, Tensor, nn
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def log_normal(deviation: Tensor, variance: float = 1.0) -> Tensor:
+    """The log-density of N(0, variance I) at each row."""
+    squares = deviation.square().sum(-1) / variance
+    return -0.5 * (squares + deviation.shape[-1] * (LOG_2PI + math.log(variance)))
 
 
 def normal(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rbds import Draws, targets
-from rbds.bsde.diffusion import Grid, euler_step, log_normal
+from rbds.bsde.diffusion import Grid, euler_step
 from rbds.bsde.paths import transport
 from rbds.targets.base import doubles, square
 from rbds.targets.diagnostics import reference, scores
@@ -16,7 +16,7 @@ from rbds.targets.exact import Solution
 from rbds.targets.propagation import Mesh
 from rbds.tools.calculus import hessian, value_and_gradient
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 
 def test_euler_step_by_hand():

@@ -8,8 +8,8 @@ from torch import distributions
 
 import rbds
 from rbds.density.prior import Prior
+from rbds.mcmc.cloud import Cloud
 from rbds.refined.problem import pose
-from rbds.refined.search.cloud import Cloud
 from rbds.tools.checks import seeded
 
 LAWS = [

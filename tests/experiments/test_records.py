@@ -116,6 +116,14 @@ def test_controls_replay(store, run):
         assert again[key] == pytest.approx(stored[key], rel=1e-3, abs=1e-4)
 
 
+def test_a_run_of_the_sampler_with_no_box_replays(store):
+    again, stored = execute(run := catalogue.bsde("mixture")), store.read(run)
+    assert again["train_steps"] == stored["train_steps"]
+    assert [again["elbo"], again["ess"]] == pytest.approx(
+        [stored["elbo"], stored["ess"]], abs=0.015
+    )
+
+
 def test_each_ablation_changes_one_literal_setting():
     for name, variant in product(targets.PAPER_NAMES, catalogue.ABLATIONS):
         settings = catalogue.ablation(name, variant, 0).settings

@@ -32,6 +32,7 @@ def edited_copy(root, folder, path, old, new):
 
 
 TRAINED = {"paper", "paper_scores", "ablation", "pinn", "deep_bsde", "follmer", "changed", "mended"}
+TRAINED |= {"bsde"}
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rbds import bsde, targets
-from rbds.bsde.diffusion import Grid, log_normal, signal_and_noise
+from rbds.bsde.diffusion import Grid, signal_and_noise
 from rbds.bsde.steps import step_mean
 from rbds.mended import Settings, loss, networks, settings, states
 from rbds.targets.exact import Solution
 from rbds.tools.calculus import value_and_gradient
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 QUARTIC, GRID = targets.get("quartic"), Settings().grid()
 

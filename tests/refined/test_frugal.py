@@ -9,11 +9,11 @@ from scipy import special, stats
 
 import rbds
 from rbds.bench import black_boxes
+from rbds.mcmc.charts import Charts
 from rbds.refined.frugal.fitting import patch, sharpen
 from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.frugal.scouting import well_founded
 from rbds.refined.frugal.screen import CANDIDATES, Screen
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.stage import Mixture
 from rbds.refined.problem import pose
 from rbds.tools.checks import seeded

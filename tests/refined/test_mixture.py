@@ -11,11 +11,11 @@ from scipy import stats
 
 from rbds import targets
 from rbds.density import Points
+from rbds.mcmc.charts import Charts, moments
+from rbds.mcmc.margins import Margins, nodes, tabulate, to_axis
 from rbds.refined.mixture.bend import fit_bend
-from rbds.refined.mixture.charts import Charts
-from rbds.refined.mixture.clustering import first_guess, moments, regress
+from rbds.refined.mixture.clustering import first_guess, regress
 from rbds.refined.mixture.coordinates import Coordinates, fit_turned
-from rbds.refined.mixture.margins import Margins, nodes, tabulate, to_axis
 from rbds.refined.mixture.recall import recall
 from rbds.refined.mixture.stage import Mixture, fit_mixture, polish
 from rbds.refined.mixture.stretch import fit_stretch

@@ -7,11 +7,11 @@ import torch
 
 import rbds
 from rbds import targets
-from rbds.bsde.diffusion import log_normal
 from rbds.refined import thrift, validate
 from rbds.refined.fit import Problem, fit_with
 from rbds.refined.recipe import Recipe
 from rbds.targets import field, harder
+from rbds.tools.randomness import log_normal
 
 BANANA = targets.get("banana")
 

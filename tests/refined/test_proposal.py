@@ -11,22 +11,21 @@ from rbds.refined.replay import propose
 from scipy import stats
 
 from rbds import Draws, targets
-from rbds.bsde.diffusion import log_normal
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.margins import Margins, nodes, tabulate, to_axis
+from rbds.mcmc.moves import Stride
 from rbds.refined.annealing import Annealing
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.glide import Glide
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.coordinates import Coordinates
-from rbds.refined.mixture.margins import Margins, nodes, tabulate, to_axis
 from rbds.refined.mixture.warp import Warp
-from rbds.refined.moves import Stride
 from rbds.refined.proposal import Proposal, Sample, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.rescue import rescue
 from rbds.targets.base import doubles
 from rbds.tools.calculus import value_and_gradient
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import categorical, normal
+from rbds.tools.randomness import categorical, log_normal, normal
 
 QUARTIC = targets.get("quartic")
 WARPED = Coordinates(warp=Warp(torch.tensor([True, False]), doubles([0.2, 0]), doubles([0.7, 1])))

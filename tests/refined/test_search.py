@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 
 from rbds import targets
 from rbds.density import Points
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.starts import find_starts, starting_cloud
+from rbds.mcmc.tempering import temper
 from rbds.refined.climbing import climb
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.recipe import Recipe
 from rbds.refined.search import sweep
 from rbds.refined.search.peaks import laplace
-from rbds.refined.search.stage import find_peaks, find_starts, search, starting_cloud
-from rbds.refined.search.tempering import temper
+from rbds.refined.search.stage import find_peaks, search
 from rbds.targets import field
 from rbds.targets.base import doubles
 from rbds.targets.mixtures import gaussian_mixture

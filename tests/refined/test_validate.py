@@ -7,8 +7,8 @@ import torch
 from scipy import optimize, stats
 
 from rbds import Draws, targets
+from rbds.mcmc.charts import Charts
 from rbds.refined import validate
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import Found

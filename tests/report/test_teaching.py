@@ -3,9 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from rbds.report import chapters
+from rbds.experiments import catalogue
+from rbds.report import chapters, verdicts
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCES = sorted((ROOT / "notebooks").glob("*.py"))
@@ -39,6 +41,19 @@ def test_the_visible_cells_of_build_on_run_alone_with_public_names(monkeypatch):
             names["train_steps"] = 2
             names.get("shared", {})["time_steps"] = 8
     assert len(names["table"]) == len(names["variants"]) > 1
+
+
+def test_a_readers_ablation_is_judged_beside_the_papers(monkeypatch):
+    def results(runs):  # the new variant has ten times the errors
+        errors = [(1 + run.seed) * (10 if run.settings["width"] == 8 else 1) for run in runs]
+        return [dict.fromkeys(("g_rad", "e_cov", "w1"), error) for error in errors]
+
+    monkeypatch.setitem(catalogue.ABLATIONS, "narrow", {"width": 8})
+    monkeypatch.setattr(verdicts, "results", results)
+    monkeypatch.setattr(verdicts, "floor", lambda name: np.full(3, 0.01))
+    assert verdicts.effect("rings", "narrow") == "worse"
+    assert verdicts.effect("rings", "no replay") == "unclear"
+    assert np.isnan(verdicts.table_4("rings", "narrow").printed_score)
 
 
 def test_the_executed_chapters_are_small():

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from rbds.bsde.diffusion import log_normal
 from rbds.refined.diffusion.network import Network
-from rbds.tools.randomness import integers, normal
+from rbds.tools.randomness import integers, log_normal, normal
 
 _TOP_NOISE = 5.0  # σ/α at the last level. Mean and variance already match, so little is left.
 

@@ -6,8 +6,8 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density
+from rbds.mcmc.charts import Charts, normalise
 from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.mixture.charts import Charts, normalise
 from rbds.refined.mixture.stage import THIN, Mixture, fit_mixture
 from rbds.refined.proposal import Proposal
 from rbds.refined.recipe import Recipe

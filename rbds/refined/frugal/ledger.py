@@ -15,9 +15,9 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points
 from rbds.draws.weights import effective_share
+from rbds.mcmc.cloud import Cloud
 from rbds.refined.frugal.screen import fit_screen
 from rbds.refined.proposal import DRAWS, Proposal, Sample, offers
-from rbds.refined.search.cloud import Cloud
 from rbds.tools.randomness import systematic, uniform
 
 _BISECTIONS = 24

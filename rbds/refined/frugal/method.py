@@ -3,6 +3,7 @@
 from torch import Generator
 
 from rbds.density import Density, faults
+from rbds.mcmc.cloud import Cloud
 from rbds.refined import validate
 from rbds.refined.frugal import scouting
 from rbds.refined.frugal.fitting import FEWEST_POINTS
@@ -10,7 +11,6 @@ from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.frugal.rounds import Rounds
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import WITNESSES, Fitted, Keep
-from rbds.refined.search.cloud import Cloud
 from rbds.refined.search.stage import NEW_MASS, Found
 
 MOST_DIM = 30  # the most that has been tried. A Gaussian then takes over 100,000 calls.

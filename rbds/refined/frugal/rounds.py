@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from torch import Generator
 
 from rbds.density import Density, faults
+from rbds.mcmc.charts import Charts
 from rbds.refined.frugal.fitting import FEWEST_POINTS, beyond_the_rims, generous, patch, refit
 from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.frugal.scouting import ONE_GAUSSIAN
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.mixture.stage import THIN, Mixture
 from rbds.refined.proposal import Proposal, Sample
 from rbds.refined.recipe import Recipe

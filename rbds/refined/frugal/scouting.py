@@ -7,16 +7,16 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Density, Points, faults
 from rbds.draws.weights import quantiles
+from rbds.mcmc.charts import Charts, normalise
+from rbds.mcmc.starts import where_to_look
 from rbds.refined.climbing import climb
 from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.mixture.charts import Charts, normalise
 from rbds.refined.mixture.stage import THIN
 from rbds.refined.proposal import Proposal, Sample
 from rbds.refined.search.peaks import Peaks, add_peaks
-from rbds.refined.search.stage import where_to_look
+from rbds.tools.randomness import LOG_2PI
 
 _SWEEP, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take
 _POWERS = (0, 0, -1, 1, 0, 0, -2, 2, 0, 0, -3, 3)  # of ten, by which further sweeps are scaled

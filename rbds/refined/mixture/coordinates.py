@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from rbds.density import Points
+from rbds.mcmc.charts import moments
+from rbds.mcmc.moves import Target
 from rbds.refined.mixture.bend import Bend, fit_bend
-from rbds.refined.mixture.clustering import moments
 from rbds.refined.mixture.shared_slopes import fit_bend_to_scales
 from rbds.refined.mixture.stretch import Stretch, fit_stretch
 from rbds.refined.mixture.turn import Turn, turns
 from rbds.refined.mixture.warp import Warp, fit_warp
-from rbds.refined.moves import Target
 from rbds.refined.recipe import Recipe
 from rbds.refined.thrift import enough
 

@@ -9,14 +9,12 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Density
-from rbds.refined.mixture.charts import Charts
-from rbds.refined.mixture.clustering import moments
+from rbds.mcmc.charts import Charts, moments
 from rbds.refined.mixture.coordinates import Coordinates
 from rbds.refined.mixture.stage import Mixture
 from rbds.refined.proposal import Sample
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import LOG_2PI, normal
 
 _LEAST_MASS = 1e-4  # by Laplace's estimate: a tenth of a typical error of log Z
 _LOST = 7.0  # the log weight at a peak beyond which draws hardly ever come there

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import log_normal
 from rbds.density import Density, Points
 from rbds.draws.weights import quantiles
-from rbds.refined.mixture.charts import Charts, normalise
-from rbds.refined.mixture.clustering import first_guess, improve, moments, regress
+from rbds.mcmc.charts import Charts, moments, normalise
+from rbds.refined.mixture.clustering import first_guess, improve, regress
 from rbds.refined.mixture.coordinates import (
     STRETCHED,
     TURNED,
@@ -26,7 +25,7 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.search.shortcut import MANY_DIM, SLICED_MISFIT
 from rbds.refined.search.stage import Found
 from rbds.refined.thrift import CLOSE_ENOUGH, enough
-from rbds.tools.randomness import systematic
+from rbds.tools.randomness import log_normal, systematic
 
 NOTHING_TO_LEARN = 0.005  # nats of misfit, below which a network is never worth its cost
 THIN = math.log(10)  # the log weight above which the mixture counts as thin

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rbds.density import Points
-from rbds.refined.moves import Target
+from rbds.mcmc.moves import Target
 
 _MOST_SCALES = 3  # as many as a bend has parents for a spread
 _GOVERNED = 3.5  # curvatures that a scale must change. A latent variable changes only the scales'.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rbds.refined.mixture.margins import asinh
+from rbds.mcmc.margins import asinh
 
 _WORTH_WARPING = 0.004  # nats: eight times what chance gives to two parameters and 2,000 particles
 _CENTRES = (-3.0, -1.5, -0.7, -0.3, 0.0, 0.3, 0.7, 1.5, 3.0)  # tried, in quartile half-ranges

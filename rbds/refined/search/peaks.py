@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rbds.density import Density, Points
-from rbds.refined.mixture.charts import Charts
+from rbds.mcmc.charts import Charts
 
 MOST_PEAKS = 1024
 _MATRIX_NUMBERS = 2**22  # in all the peaks' Gaussians: 32 MB

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Density, faults
-from rbds.refined.mixture.charts import Charts, normalise
+from rbds.mcmc.charts import Charts, normalise
 from rbds.refined.mixture.clustering import regress
 from rbds.refined.proposal import Proposal, Sample, pool, propose, round_size, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search import slices
 from rbds.refined.thrift import CLOSE_ENOUGH
-from rbds.tools.randomness import normal, systematic
+from rbds.tools.randomness import LOG_2PI, normal, systematic
 
 _HALO = (1.5, 2.5, 4, 8, 16, 32, 64, 256, 1024)  # wider copies of the charts, with 1% each
 _AUDITED = 1024

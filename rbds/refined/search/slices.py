@@ -9,11 +9,10 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import log_normal
 from rbds.density import Density
-from rbds.refined.mixture.charts import Charts
-from rbds.refined.mixture.margins import Margins, nodes, tabulate, to_axis
-from rbds.tools.randomness import normal, uniform
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.margins import Margins, nodes, tabulate, to_axis
+from rbds.tools.randomness import log_normal, normal, uniform
 
 _MOST_CHARTS = 64  # each costs a look-up for each coordinate of each draw
 _SWAPS = 64

@@ -1,27 +1,25 @@
 """The search: from a bare density to a first weighted sample of it."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
-from rbds.density.bounds import Bounds
-from rbds.density.function import LogProb
-from rbds.density.prior import Prior
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.starts import examine, find_starts, starting_cloud
+from rbds.mcmc.tempering import temper
 from rbds.refined.climbing import INFINITE, climb
-from rbds.refined.mixture.charts import Charts
 from rbds.refined.proposal import DRAWS, Proposal, Sample, round_size, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search import sweep
-from rbds.refined.search.cloud import Cloud
 from rbds.refined.search.peaks import MOST_PEAKS, Peaks, add_peaks, most_peaks, typical_variances
 from rbds.refined.search.shortcut import from_peaks
-from rbds.refined.search.tempering import temper
 
-_LONE_TRIALS = 256  # enough to meet a domain that is 2% of the cloud
+# Readers' copies of the notebooks import the first three from here.
+__all__ = ["NEW_MASS", "Found", "examine", "find_peaks", "find_starts", "search", "starting_cloud"]
 _CLIMBERS = 160  # in the first wave. Each later wave has twice as many.
 _MOST_WAVES = 5  # after the first
 _WAVE_NUMBERS = 2**17  # in the places of one wave, beyond which waves stop growing
@@ -42,64 +40,6 @@ class Found(NamedTuple):
     late_modes: float  # the share of their mass that only the last wave found
     tried: int  # how many points of the starting cloud it tried
     direct: Charts | None = None  # those that gave the sample, if it came straight from the peaks
-
-
-def starting_cloud(bounds: Bounds, init_scale: float) -> Cloud:
-    """Uniform between two bounds, and as wide as `init_scale` with none. One bound means logs."""
-    spread = torch.full_like(bounds.low, init_scale)
-    spread[bounds.one_sided] = max(2.0, abs(math.log(init_scale)))
-    scale = torch.where(bounds.two_sided, 1.0, spread * math.sqrt(3) / math.pi)
-    return Cloud(torch.zeros_like(scale), scale)
-
-
-def likely_places(cloud: Cloud, count: int, generator: Generator) -> Iterator[Tensor]:
-    """Clouds of ever less likely sizes; also positive and ordered ones, the usual hidden bounds."""
-    for power in (0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5):
-        y = 10.0**power * cloud.draw(count, generator)
-        yield from (y, y.abs(), y.sort(1).values, y.abs().sort(1).values)
-
-
-def examine(
-    log_prob: LogProb,
-    bounds: Bounds,
-    vectorized: bool,
-    cloud: Cloud,
-    generator: Generator,
-    numpy: bool = False,
-    prior: Prior | None = None,
-) -> Density:
-    """The user's function as a density. It is tried in small clouds, and then at single points."""
-    clouds = [y / 10 for y in likely_places(cloud, 9, generator)]
-    if prior is not None:  # there is no need to guess at its scale
-        clouds = [cloud.draw(9, generator)]
-    singles = cloud.draw(_LONE_TRIALS, generator).split(1)
-    return Density.of(log_prob, bounds, vectorized, [*clouds, *singles], numpy, prior)
-
-
-def find_starts(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:
-    """Up to `count` points of positive density."""
-    broken = None
-    for size in (count, 2048):
-        for y in likely_places(cloud, size, generator):
-            points = density.raw(y, retries=32)
-            if len(sound := points.mended().log_p.isfinite().nonzero()[:count, 0]):
-                faults.check_gradient(density, y[sound])
-                return points.take(sound)
-            if broken is None and bool(points.broken().any()):
-                broken = y[points.broken()][0]
-    if broken is not None:
-        faults.refuse(density, broken)
-    raise ValueError(
-        f"no finite point found: log_prob was -inf wherever it was tried. {where_to_look(density)}"
-    )
-
-
-def where_to_look(density: Density) -> str:
-    if density.prior is not None:
-        return "Narrow the prior to where the likelihood is positive"
-    return (
-        "Pass bounds that enclose the support tightly, or an init_scale that matches where it lies"
-    )
 
 
 def search(density: Density, cloud: Cloud, recipe: Recipe, generator: Generator) -> Found:

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density
-from rbds.refined.search.cloud import Cloud
+from rbds.mcmc.cloud import Cloud
 from rbds.tools.randomness import integers, uniform
 
 MOST_DIM = 10  # beyond it, no affordable lattice is finer than the climbers' own cloud

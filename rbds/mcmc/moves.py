@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import log_normal
 from rbds.density import Points
-from rbds.refined.mixture.charts import Charts, multiply
-from rbds.tools.randomness import normal, uniform
+from rbds.mcmc.charts import Charts, multiply
+from rbds.tools.randomness import log_normal, normal, uniform
 
 _LEAPS = 4  # leapfrog steps in one move, at most
 _QUARTER_TURN = 1.6  # widths of a chart. A longer move would start to swing back.

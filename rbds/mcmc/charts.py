@@ -11,10 +11,9 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import LOG_2PI
 from rbds.density import Points
-from rbds.refined.mixture.margins import Margins
-from rbds.tools.randomness import uniform
+from rbds.mcmc.margins import Margins
+from rbds.tools.randomness import LOG_2PI, uniform
 
 _BLOCK = 2**18  # numbers in one block of whitened points, which then stays in the cache
 _FEW_DIM = 32  # below which a matrix for each point fits in memory
@@ -141,6 +140,34 @@ class Charts:
             bands = [score[:, b.start :] @ root[b.start :, b] for b in _bands(len(root))]
             return torch.cat(bands, 1).add_(y)
         return multiply(self.roots.mT, labels, score - self.evaluate(x).score)
+
+
+def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Charts:
+    """The Gaussians that match the points under the weights `shares` (K, n)."""
+    dim, masses = x.shape[1], shares.sum(1)
+    if len(masses) > 1:  # a chart that rests on a few points would collapse onto them
+        support = masses.square() / shares.square().sum(1)
+        kept = (support >= (6 if diagonal else 3 * dim + 3)) & (masses > 1e-7 * masses.sum())
+        shares = shares[kept] if bool(kept.any()) else shares.sum(0, keepdim=True)
+        masses = shares.sum(1)
+    means = shares @ x / masses[:, None]
+    centre = masses @ means / masses.sum()
+    x, offsets = x - centre, means - centre
+    if diagonal:
+        covs = (shares @ x.square() / masses[:, None] - offsets.square()).diag_embed()
+    else:
+        if dim < min(len(masses), 32):  # a matrix for each point then fits in memory
+            sums = (shares @ (x[:, :, None] * x[:, None]).flatten(1)).view(-1, dim, dim)
+        else:
+            sums = torch.stack([(x.T * share) @ x for share in shares])
+        covs = sums / masses[:, None, None] - offsets[:, :, None] * offsets[:, None]
+    # The floor covers the rounding of the subtraction above.
+    floor = 1e-13 * (covs.diagonal(dim1=1, dim2=2).abs() + offsets.square()) + 1e-200
+    roots, failed = torch.linalg.cholesky_ex(covs + floor.diag_embed())
+    spreads = (covs.diagonal(dim1=1, dim2=2).abs() + floor).sqrt().diag_embed()
+    return Charts(
+        masses / masses.sum(), means, torch.where(failed[:, None, None] > 0, spreads, roots)
+    )
 
 
 def _bands(dim: int) -> list[slice]:

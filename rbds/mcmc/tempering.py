@@ -8,9 +8,8 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
 from rbds.draws.weights import effective_share, log_mean
-from rbds.refined.mixture.charts import Charts
-from rbds.refined.mixture.clustering import moments
-from rbds.refined.moves import move
+from rbds.mcmc.charts import Charts, moments
+from rbds.mcmc.moves import move
 from rbds.tools.randomness import normal, systematic
 
 _STAGE_ESS = 0.7  # what one rise of the inverse temperature leaves of the particles

@@ -1,0 +1,383 @@
+# %% [markdown]
+r"""
+# Tens of dimensions, with no box
+
+The paper's method and the mended one both look for the mass in a box. In the plane that is easy. In
+thirty dimensions, almost no point of a box lies near the target. This chapter goes back to the
+paper's equation, differentiates it once, and finds a way to solve it that needs no box. The result is
+`rbds.bsde.fit`. It is our work, and no part of the paper.
+
+> **What you need.** The PDE {eq}`eq-pde` and [the FBSDE](fbsde.ipynb). [Path weights](weights.ipynb).
+> The ELBO and the gap, from [the last chapter](build_on.ipynb).
+
+## The score has a BSDE of its own
+
+The sampler never uses $u$. It uses only its gradient, the score, which we now call $P=\nabla u$. So
+let us ask which equation $P$ obeys. We write $H$ for its slope, the matrix of second derivatives of $u$.
+
+**Step 1: differentiate the PDE.** The gradient of $x\cdot\nabla u$ is $P+Hx$, and that of
+$\|\nabla u\|^2$ is $2HP$. So
+
+$$
+\partial_tP + \tfrac12\bar\beta^2\bigl(P + Hx + 2HP + \nabla^2P\bigr) = 0 .
+$$
+
+**Step 2: follow $P$ along a path.** The reverse diffusion has the drift $\frac12\bar\beta^2(x+2P)$.
+By Itô's formula, the drift of $P(t,X_t)$ is
+
+$$
+\partial_tP + \tfrac12\bar\beta^2\bigl(Hx + 2HP + \nabla^2P\bigr).
+$$
+
+**Step 3: compare the two.** All the terms of Step 2 stand in Step 1, and only one is left over:
+
+$$
+\begin{gathered}
+dP = -\tfrac12\bar\beta^2P\,dt + \bar\beta H\,dW, \\
+P_T = \nabla\log\pi(X_T).
+\end{gathered}
+$$ (eq-adjoint)
+
+This is a BSDE again. In control theory it is called the *adjoint* equation. But the square of the
+control, which made the paper's equation hard, has gone: this one is **linear**. The term in $dW$ has
+mean zero, so the mean of $P$ simply decays, by the same factor $\alpha$ as the signal does under
+noising. Read from the end, that says
+
+$$
+P(t,x) = \mathbb E\bigl[\nabla\log\pi(X_T)/\alpha \bigm| X_t=x\bigr].
+$$
+
+A conditional mean can be learned by least squares. We need only pairs $(X_t,X_T)$, and those need no
+simulation: take a point $X_T$ of the target, and noise it to $X_t=\alpha X_T+\sigma\xi$.
+
+## Two targets for one regression
+
+[We met](mended.ipynb) another formula for the score, $P=\mathbb E[-\xi/\sigma\mid X_t=x]$. So there
+are two quantities whose mean is $P$, the *end value* and the *denoising score*. Any blend of them has
+that mean too:
+
+$$
+S = (1-b)\,\frac{\nabla\log\pi(X_T)}\alpha + b\,\frac{-\xi}\sigma .
+$$
+
+Let us check this on one wide and one narrow mode, where we know the score. We keep the pairs whose
+$X_t$ lies near 0.5, and average.
+"""
+
+# %% tags=["hide-input"]
+import numpy as np
+import torch
+
+import rbds
+from rbds.bsde.adjoint import loss, networks
+from rbds.experiments import catalogue
+from rbds.report import figures, moving, page
+
+page.setup()
+rng = torch.Generator().manual_seed(0)
+
+# %%
+MEANS, SDS = torch.tensor([[-1.0, 1.0], [0.5, 0.15]], dtype=torch.float64)
+
+
+def randn(count):
+    return torch.randn(count, generator=rng, dtype=torch.float64)
+
+
+def log_density(x, alpha=1.0):
+    """Of the two modes, after noising to the signal α."""
+    sds = (alpha**2 * SDS**2 + 1 - alpha**2).sqrt()
+    modes = torch.distributions.Normal(alpha * MEANS, sds)
+    return (modes.log_prob(x[:, None]) - np.log(2)).logsumexp(1)
+
+
+def score_and_slope(x, alpha=1.0):
+    x = x.clone().requires_grad_()
+    (score,) = torch.autograd.grad(log_density(x, alpha).sum(), x, create_graph=True)
+    return score.detach(), torch.autograd.grad(score.sum(), x)[0]
+
+
+ends = MEANS.repeat(500_000) + SDS.repeat(500_000) * randn(1_000_000)
+xi, alpha, sigma = randn(len(ends)), 0.8, 0.6
+near = (alpha * ends + sigma * xi - 0.5).abs() < 0.02
+end_value, denoising = score_and_slope(ends[near])[0] / alpha, -xi[near] / sigma
+P, H = (float(v) for v in score_and_slope(torch.tensor([0.5]).double(), alpha))
+print(f"The score is {P:.2f}.")
+for b in (0.0, 0.9, 1.0):
+    S = (1 - b) * end_value + b * denoising
+    print(f"b = {b}: the mean is {S.mean():.2f}, with a spread of {S.std():.1f}")
+
+# %% tags=["hide-input"]
+for values in (end_value, denoising):
+    assert abs(values.mean() - P) < 4 * values.std() / len(values) ** 0.5 < abs(P)
+
+
+def with_noise(level, b):
+    sigma, clean, line = (
+        0.9 * 0.5 ** (5 - level),
+        ends[:500],
+        torch.linspace(-2.5, 2.5, 201),
+    )
+    alpha = (1 - sigma**2) ** 0.5
+    blend = (1 - b) * score_and_slope(clean)[0] / alpha - b * xi[:500] / sigma
+    curves = [
+        moving.Curve(
+            "S", alpha * clean + sigma * xi[:500], blend, figures.PAPER, "cloud"
+        ),
+        moving.Curve(
+            "the score", line, score_and_slope(line.double(), alpha)[0], figures.EXACT
+        ),
+    ]
+    return [
+        moving.Panel(
+            f"σ = {sigma:.2f}", ("noised x", -2.5, 2.5), ("score", -25, 25), curves
+        )
+    ]
+
+
+sliders = [
+    moving.Slider("noise level", range(6), 4),
+    moving.Slider("b", np.linspace(0, 1, 5), 0),
+]
+moving.show(sliders, with_noise)
+
+# %% [markdown] tags=["caption"]
+r"""
+The target of the regression for 500 noised points, around the true score. At low noise the end value
+($b=0$) lies almost on the curve, and the denoising score ($b=1$) is scattered widely. At high noise
+it is the other way round.
+"""
+
+# %% [markdown]
+r"""
+The best blend depends on the noise, and also on the place: a narrow mode wants more denoising than a
+wide one. But the mean is right for *any* $b$ that depends on $t$ and $X_t$ alone. So we let the network
+choose $b$ as well, for each coordinate. Least squares then drives it to the blend with the least
+variance.
+
+## The right variance for a step
+
+The mended sampler's step has the right mean, but takes its variance from the noising. That is a small
+error in each coordinate and each step, and in tens of dimensions such errors add up. Let $a$ and $s$ be
+the signal and the noise of one step. Differentiating the formula for the step's mean once more gives
+its true covariance,
+
+$$
+\frac{s^2}{a^2}\bigl(I + s^2H\bigr).
+$$
+
+So we need $H$, which is the coefficient of $dW$ in {eq}`eq-adjoint`, just as $Z$ is in the paper's
+equation. It can be learned from the same pairs. When $x$ moves, the law of $X_T$ given $x$ tilts in
+proportion to the denoising score, so the slope of a conditional mean is a covariance with that score.
+The denoising score itself also depends on $x$, with the slope $-1/\sigma^2$. Together,
+
+$$
+H = \operatorname{Cov}\bigl(S,\ {-\xi/\sigma} \bigm| X_t=x\bigr) - \frac b{\sigma^2}\,I .
+$$
+"""
+
+# %%
+S = 0.1 * end_value + 0.9 * denoising
+slopes = (S - P) * (denoising - P) - 0.9 / sigma**2
+print(f"The slope is {H:.2f}, and the formula gives {slopes.mean():.2f}.")
+
+# %% tags=["hide-input"]
+assert abs(slopes.mean() - H) < 4 * slopes.std() / len(slopes) ** 0.5 < abs(H) / 4
+
+# %% [markdown]
+r"""
+The network learns the diagonal of $H$, so each coordinate of each state gets its own variance. Here is
+the whole loss. It has two terms, for the mean and the variance of a step. Each is weighted by what an
+error in it would add to the KL divergence between the true step and ours.
+"""
+
+# %% tags=["remove-input"]
+page.source(loss.total_loss, networks.Model.step)
+
+# %% [markdown]
+r"""
+## Where the end points come from
+
+The regression needs points of the target, which is what we set out to make. The way out of this circle
+is that rough ones will do at first, and the sampler can improve them.
+
+- **Tempering** {cite:p}`delmoral_smc` carries 4,096 particles from a wide normal to $\pi$, through ever
+  sharper blends of the two, with Hamiltonian Monte Carlo moves on the way. The particles keep moving
+  while the network trains.
+- **Renewal.** Markov chains hardly move between modes, or down the neck of a funnel. So every 400 steps
+  we run the sampler, resample its draws by their weights, and let those replace some particles. The
+  weights correct what the particles had wrong.
+- **Units.** We shift, scale and turn the axes, so that the particles have unit covariance. That leaves
+  a rotation free. As a step has one variance for each axis, we choose the rotation under which the
+  Hessians of $\log\pi$ at the particles are most nearly diagonal.
+- **Rounds.** Better particles give better units. So training runs in up to three rounds, each longer
+  than the last and each with a new network. It stops when the gap is below 0.025, or when a round gains
+  nothing.
+
+The network is a perceptron with three hidden layers of 128 units. Besides $x$ and $t$ it sees
+$\nabla\log\pi$ at $x$, and it can pass that on through a gate. Its optimiser is SOAP {cite:p}`vyas_soap`,
+a relative of Adam. Markov chains serve only the training. A draw is one path of one diffusion from
+$N(0,I)$, in 128 steps.
+
+**What is left of the paper's algorithm?** Its diffusion, its function $u$ and the PDE for it are all
+here, and so is the idea of learning the control from a BSDE. Its network for $u$, its residual, its
+box, its clipping and Euler's steps are all gone.
+
+## How well it does
+
+The call is `rbds.bsde.fit(log_prob, dim)`, and it returns the same kind of sampler as the paper's
+method. Each row below is one such call, on one core and one seed, followed by 18,000 draws. GMM-40
+also gets `init_scale=30`, as its modes lie far apart.
+
+We give the gap, $\log c$ less the ELBO. It is the KL divergence from the sampler's law of paths to the
+true one. The same mean over paths that are made *backwards*, from points of the target, is an upper
+bound on $\log c$, called the EUBO {cite:p}`blessing_elbos`. The sampler estimates it from its
+particles, as `draws.eubo`. We give it as its excess over $\log c$.
+"""
+
+# %% tags=["hide-input"]
+tuned, unseen = catalogue.BSDE_TUNED, catalogue.BSDE_UNSEEN
+runs = {
+    name: page.result(catalogue.bsde(name))
+    for name in (*tuned, *unseen, *rbds.targets.PAPER_NAMES)
+}
+
+
+def against_log_c(name, key):
+    return page.values([runs[name]], key)[0] - rbds.targets.get(name).log_z
+
+
+def show(names):
+    rows = [
+        (
+            figures.TITLES[name] + " (warns)" * bool(runs[name]["warnings"]),
+            str(rbds.targets.get(name).dim),
+            *(
+                f"{value:.2f}".replace("-0.00", "0.00").replace("-", "−")
+                for value in (
+                    -against_log_c(name, "elbo"),
+                    against_log_c(name, "eubo"),
+                    against_log_c(name, "log_z"),
+                    runs[name]["ess"],
+                )
+            ),
+            f"{runs[name]['fit_seconds']:.0f}",
+        )
+        for name in names
+    ]
+    page.table(("", "$n$", "gap", "EUBO", r"error of $\log c$", "ESS", "seconds"), rows)
+
+
+show(tuned)
+
+# %% [markdown]
+r"""
+These are [standard benchmarks](harder_targets.ipynb) of diffusion samplers, but for the turned wells,
+which are Many-Well after a rotation. On each, the gap is about a tenth of a nat and $\log c$ is right
+to 0.02. The rotation costs nothing, as the rule for the axes undoes it. On the funnel the sampler
+warns that the weights have a heavy tail.
+
+We chose the settings while looking at these targets and at three posteriors. So we then fixed them,
+and ran five other targets once each.
+"""
+
+# %% tags=["hide-input"]
+show(unseen)
+page.claim(
+    all(
+        -against_log_c(name, "elbo") < 0.12 and abs(against_log_c(name, "log_z")) < 0.02
+        for name in {*tuned, *unseen} - {"unequal_modes"}
+    ),
+    "the gap is about a tenth or less, and log c is right to 0.02",
+)
+page.claim(
+    abs(against_log_c("unequal_modes", "log_z") - np.log(0.9)) < 0.02
+    and against_log_c("unequal_modes", "eubo") < 0
+    and [name for name in runs if runs[name]["warnings"]] == ["funnel"],
+    "a tenth of the unequal modes is lost, and only the funnel warns",
+)
+
+# %% [markdown]
+r"""
+Four of the five are as good. **The fifth is wrong, and gives no warning.** The unequal modes include a
+narrow one with a tenth of the mass, and $\log c$ is low by just that share. Every check here rests on
+the particles, so a mode that they lack is invisible to it. Even the EUBO then lies *below* $\log c$.
+
+Last, the paper's six targets, with the error of the raw draws as a multiple of that of exact ones.
+"""
+
+# %% tags=["hide-input"]
+names = rbds.targets.PAPER_NAMES
+floors = page.values(page.results(map(catalogue.floor, names)), "w1")
+ratios = page.values([runs[name] for name in names], "w1") / floors
+page.table(
+    ("", "$W_1$ / floor", "ESS", "seconds"),
+    [
+        (
+            figures.TITLES[n],
+            f"{r:.1f}",
+            f"{runs[n]['ess']:.2f}",
+            f"{runs[n]['fit_seconds']:.0f}",
+        )
+        for n, r in zip(names, ratios, strict=True)
+    ],
+)
+
+# %% [markdown]
+r"""
+All six are within twice the floor, with no box. But is it worth its minutes? Here it stands beside
+[`rbds.fit`](refined.ipynb), our sampler that starts from a Gaussian mixture, on one seed each.
+"""
+
+# %% tags=["hide-input"]
+page.claim(ratios.max() < 2, "all six are within twice the floor")
+rivals = {
+    name: page.result(catalogue.refined(name))
+    for name in (*tuned, *unseen)
+    if name in catalogue.FITTED
+}
+page.table(
+    ("", "ESS", "seconds", "ESS of `rbds.fit`", "its seconds"),
+    [
+        (
+            figures.TITLES[name],
+            *(
+                text
+                for r in (runs[name], rival)
+                for text in (f"{r['ess']:.2f}", f"{r['fit_seconds']:.0f}")
+            ),
+        )
+        for name, rival in rivals.items()
+    ],
+)
+page.claim(
+    all(r["fit_seconds"] < runs[n]["fit_seconds"] for n, r in rivals.items())
+    and [n for n, r in rivals.items() if r["ess"] < runs[n]["ess"] - 0.05]
+    == ["skewed_60"]
+    and abs(rivals["unequal_modes"]["log_z"] - rbds.targets.get("unequal_modes").log_z)
+    < 0.02,
+    "rbds.fit is quicker everywhere, finds the narrow mode, and is worse only on Skewed-60",
+)
+
+# %% [markdown]
+r"""
+`rbds.fit` is quicker on all of these, and it finds the narrow mode. So try it first. The diffusion
+earns its time where no small mixture fits: on the skewed target in sixty dimensions, and on the turned
+wells, which [`rbds.sample` does not finish](benchmark.ipynb).
+
+All of this rests on one seed for each target. We have not measured what each ingredient buys, nor run
+other diffusion samplers, so we claim nothing about either.
+
+## Recap
+
+- The score solves a linear BSDE, so it is a conditional mean, and regression can learn it.
+- The same pairs give the slope of the score, and so the right variance for each step.
+- Tempering supplies the first end points, and the sampler's own weighted draws improve them.
+- A mode that tempering misses is lost without a warning.
+
+## Further reading
+
+Regression on the end value is the *target score matching* of {cite:t}`debortoli`, and {cite:t}`kahouli`
+study its best blend with denoising. [Where the ideas come from](../pages/credit.md) has the other
+sources. Next comes [a sampler that gives up the BSDE](refined.ipynb), for speed.
+"""

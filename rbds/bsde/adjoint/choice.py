@@ -1,0 +1,121 @@
+"""`rbds.bsde.fit`: the parts put together, and trained in rounds until that no longer gains."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Generator
+
+from rbds.bsde.adjoint.loss import total_loss
+from rbds.bsde.adjoint.networks import Model, information
+from rbds.bsde.adjoint.settings import Settings, ladder
+from rbds.bsde.adjoint.states import MovingParticles
+from rbds.bsde.diffusion import Grid
+from rbds.bsde.losses import Loss
+from rbds.bsde.method import Method
+from rbds.bsde.networks import Network
+from rbds.bsde.own_parts import OwnParts, StatesFunction
+from rbds.bsde.sampler import Callback, Choice, Sampler, solve
+from rbds.density import parse_names
+from rbds.density.bounds import BoundPairs, Bounds
+from rbds.density.function import LogProb
+from rbds.draws.weights import log_mean
+from rbds.mcmc.particles import Particles
+from rbds.mcmc.starts import examine, starting_cloud
+from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
+from rbds.tools.soap import Soap
+
+MAX_DIM = 100  # the network is 128 wide, and cannot correct more directions than that
+ROUNDS = (1600, 4000, 12_000)  # steps. Each starts afresh, from the particles that the last left.
+_UNSEEN_DETAIL = 10.0  # times the particles' information: they lag behind in the sharpest places
+_JUDGING_PATHS, _OUTLYING = 2048, 0.005  # the lowest log weights would make the ELBO too noisy
+_GOOD_ENOUGH = 0.025  # nats between log Z and the ELBO. The ESS is then about 0.95.
+
+
+def assemble(
+    particles: Particles, s: Settings, grid: Grid, rng: Generator, network: Network | None = None
+) -> Method:
+    """Our network, states, loss and step, in the units of the particles."""
+    model = Model(particles, s, grid, rng, network)
+    states = MovingParticles(model, particles)
+    return Method(model, states, total_loss, model.step, particles.units, optimiser=Soap)
+
+
+_ADVICE = "Train on, or fit again with a larger effort=. Declare hard edges as bounds."
+CHOICE = Choice("bsde", Settings, Particles, assemble, "N = {0.time_steps}, ", _ADVICE)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fit(
+    log_prob: LogProb,
+    dim: int,
+    bounds: BoundPairs | None = None,
+    names: Sequence[str] | None = None,
+    *,
+    vectorized: bool = True,
+    init_scale: float = 10.0,
+    effort: float = 1.0,
+    network: Network | None = None,
+    loss: Loss | None = None,
+    states: StatesFunction | None = None,
+    callback: Callback | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    device: str | torch.device = "cpu",
+    **changes: Any,
+) -> Sampler:
+    """Train one reverse diffusion on a smooth density in up to 100 dimensions. It needs no box.
+
+    Tempering supplies the training states. Training then runs in up to three rounds, each with
+    new units and a new network, and stops once the fit is good or a round gains nothing. Drawing
+    uses no Markov chain and no resampling.
+
+    Args:
+        log_prob: The log-density, from (n, dim) to (n,), in torch operations.
+        dim: The number of coordinates.
+        bounds: One (low, high) for each coordinate, with None for no bound. Declare every edge at
+            which the density jumps, as the loss takes it to be smooth.
+        names: One name for each coordinate.
+        vectorized: False if `log_prob` takes a single point of shape (dim,).
+        init_scale: Tempering starts from a normal of this standard deviation around the origin.
+            A mode far outside it, or a narrow one, can be missed.
+        effort: Scales the number of particles in the tempering, and the length of each round.
+        network: As for `rbds.paper.fit`, like `loss`, `states`, `callback`, `seed`, `progress` and
+            `device`. The model that a loss sees has a `z`, but no `u`.
+        changes: Any field of `rbds.bsde.Settings`. With `train_steps`, there is one round.
+
+    Example:
+        >>> import rbds
+        >>> rbds.bsde.fit(lambda x: -(x**4).sum(1), dim=3, train_steps=10, progress=False)
+        bsde.Sampler(3 dimensions, N = 128, 10 training steps)
+    """
+    if (dim := whole_number("dim", dim)) > MAX_DIM:
+        raise ValueError(f"dim is {dim:,}, and the largest supported is {MAX_DIM}; try rbds.fit")
+    rng, s = seeded(seed, usable_device(device)), Settings().but(**changes)
+    if s.horizon != 1 and "beta" not in changes:
+        raise ValueError("our beta is for a horizon of 1, so pass a beta with your horizon")
+    effort, labels = positive_number("effort", effort), parse_names(names, dim)
+    edges, own = Bounds(bounds, dim, rng.device), OwnParts(network, loss, states)
+    cloud = starting_cloud(edges, positive_number("init_scale", init_scale))
+    density = examine(log_prob, edges, vectorized, cloud, rng)
+    particles = Particles.tempered(density, labels, cloud, effort, rng)
+
+    rounds = (
+        [s.train_steps] if "train_steps" in changes else [math.ceil(effort * k) for k in ROUNDS]
+    )
+    losses, before = list[float](), -math.inf
+    for done, steps in enumerate(rounds, 1):
+        beta = partial(ladder, _UNSEEN_DETAIL * float(information(particles).max()))
+        s = s.but(train_steps=steps, beta=changes.get("beta", beta))
+        sampler = solve(CHOICE, particles, s, own, rng, progress, callback, losses)
+        if done == len(rounds) or len(sampler.losses) < len(losses) + steps:  # or it was stopped
+            break
+        log_weights = sampler._method.draw(_JUDGING_PATHS, rng)[1].nan_to_num(-math.inf)
+        elbo = float(log_weights.sort().values[round(_OUTLYING * _JUDGING_PATHS) :].mean())
+        if log_mean(log_weights) - elbo < _GOOD_ENOUGH or -math.inf < elbo <= before:
+            break
+        losses, before, particles = sampler.losses, elbo, particles.in_new_units()
+    return sampler

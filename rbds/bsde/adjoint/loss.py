@@ -1,0 +1,33 @@
+"""The regression that solves P's BSDE. It is target score matching (De Bortoli et al., 2024)."""
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.bsde.adjoint.networks import Model
+from rbds.bsde.states import States
+from rbds.tools.randomness import integers, normal
+
+_LEAST_STRETCH = 0.3  # so that a step whose variance is learned too small cannot rule a batch
+
+
+def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
+    """Up to a constant, about the KL divergence between the true steps and the learned ones.
+
+    Any blend of P's end value and the denoising score has the score as its conditional mean.
+    """
+    count, steps = model.settings.batch_size, model.grid.steps
+    ends = states(torch.full((count,), steps, device=generator.device), generator)
+    i, noise = (
+        integers(generator, steps, count).repeat(2),
+        normal(generator, *ends.shape, dtype=ends.dtype),
+    )
+    noise, (alpha, sigma, step) = torch.cat([noise, -noise]), model.noise_levels(i)
+    score, log_stretch, blend = model.heads(i, alpha * ends.repeat(2, 1) + sigma * noise)
+
+    end_value, denoising = model.target_score(ends).to(ends).repeat(2, 1) / alpha, -noise / sigma
+    error = torch.lerp(end_value, denoising, blend) - score
+    slope = (error * (denoising - score) - blend / sigma**2).detach()
+    stretch = log_stretch.exp()
+    of_mean = step * error**2 / stretch.detach().clamp_min(_LEAST_STRETCH)
+    of_variance = log_stretch + (1 + step * slope) / stretch - 1
+    return steps * (of_mean + of_variance).sum(1).mean() / 2

@@ -1,0 +1,43 @@
+"""The settings of `rbds.bsde.fit`, and its β."""
+
+import math
+from dataclasses import dataclass
+
+from rbds.bsde.diffusion import Beta
+from rbds.bsde.settings import BaseSettings, Count, Share, Weight
+
+_COARSEST = 2.0  # noise over signal, squared. Beyond it a law of unit variance is nearly normal.
+_SHORT_OF_PURE_NOISE = 0.996  # the share of the ladder that is used. Its top is infinite noise.
+
+
+def ladder(information: float, s: float) -> float:
+    """The β under which (1 + information r) / (1 + r/2) grows geometrically in s, from 0 to 1.
+
+    r is noise over signal, squared. So the steps go to the scales between the target's finest
+    detail and its whole width, and each halving of the noise there gets as many.
+    """
+    rate = _SHORT_OF_PURE_NOISE * math.log(information * _COARSEST)
+    growth = math.exp(rate * s)
+    above, below = growth - growth / _COARSEST, growth / _COARSEST
+    return math.sqrt(rate * (above / (information - 1 + above) + below / (information - below)))
+
+
+@dataclass(frozen=True)
+class Settings(BaseSettings):
+    """The settings of one training. `fit` chooses `beta` and `train_steps`, unless it gets them."""
+
+    horizon: float = 1.0  #: T
+    beta: Beta = 1.0  #: β, as a constant or a function of the noising time
+    time_steps: int = 128  #: N
+    train_steps: Count = 0  #: K
+    width: int = 128  #: units in each hidden layer
+    depth: int = 3  #: hidden layers
+    batch_size: int = 256  #: end points in each training step. Each is noised in two opposite ways.
+    learning_rate: float = 3e-3  #: the peak rate
+    final_learning_rate: Weight = 3e-5  #: where the cosine ends
+    warmup_steps: Count = 50  #: length of the linear warm-up
+    warmup_start: Share = 0.02  #: the first rate, as a share of the peak
+    weight_decay: Weight = 0.0  #: the optimiser's decay
+    max_gradient_norm: float = 1.0  #: gradient clipping
+    ema_decay: Share = 0.99  #: decay of the average of the weights
+    ema_start: Count = 200  #: the step after which averaging starts

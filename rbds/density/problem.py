@@ -1,0 +1,39 @@
+"""What the BSDE solver needs of a density, beyond its values."""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.density.function import LogProb
+from rbds.tools.archive import Archive
+
+LANDMARKS = 1024  # of each sort. They show a part with 1% of the mass about ten times.
+Stored = tuple[dict[str, Any], dict[str, dict[str, Tensor]]]  # details, and sections of tensors
+
+
+class Landmarks(NamedTuple):
+    """Points that stand for π, in the user's coordinates, against which a sampler is checked."""
+
+    typical: Tensor  # the best that there are
+    independent: Tensor  # found with no help from the sampler
+    log_mass: float | None  # of the part of π that those stand for, or None for all of it
+
+
+class Coordinates(Protocol):
+    """The map from a method's coordinates out to the user's, and back."""
+
+    def outward(self, x: Tensor) -> Tensor: ...
+    def inward(self, x: Tensor) -> Tensor: ...
+    def log_volume(self, x: Tensor) -> Tensor: ...
+
+
+class Problem(Protocol):
+    """A checked density, with whatever is known of where its mass lies."""
+
+    names: tuple[str, ...]
+
+    def landmarks(self, generator: Generator) -> Landmarks: ...
+    def stored(self) -> Stored: ...
+    @classmethod
+    def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Problem": ...

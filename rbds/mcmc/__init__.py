@@ -1,0 +1,1 @@
+"""Tempering and Hamiltonian moves, which give `rbds.bsde.fit` and `rbds.fit` their particles."""

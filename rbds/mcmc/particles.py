@@ -1,0 +1,126 @@
+"""A density with particles that follow it: first from tempering, then moved and renewed."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.density import Density, Points, faults
+from rbds.density.bounds import Bounds
+from rbds.density.function import LogProb
+from rbds.density.problem import LANDMARKS, Landmarks, Stored
+from rbds.density.witness import same_density
+from rbds.draws.weights import effective_share
+from rbds.mcmc.charts import Charts, moments
+from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.moves import move
+from rbds.mcmc.starts import find_starts
+from rbds.mcmc.tempering import temper
+from rbds.mcmc.whitening import Whitening
+from rbds.tools.archive import Archive
+from rbds.tools.randomness import systematic
+
+_TEMPERED, _MOVES = 4096, 5  # particles in the tempering, and their moves at each of its stages
+_COUNT = 8192  # afterwards. A network would learn fewer by heart.
+_MOVED_AT_ONCE = 2048
+_LARGEST_SCORE = 1e15  # so that float32 can hold its square
+_COPIES = 4  # of each effective draw, at most. Moves soon tell them apart.
+
+
+@dataclass(eq=False)
+class Particles:
+    """The `points`, and the first of them as they were, in the density's unbounded coordinates."""
+
+    density: Density
+    names: tuple[str, ...]
+    points: Points
+    first: Points
+    units: Whitening
+
+    @classmethod
+    def tempered(
+        cls, density: Density, names: tuple[str, ...], cloud: Cloud, effort: float, rng: Generator
+    ) -> "Particles":
+        """Carry a wide normal to π, and refuse a density that is not sound where they arrive."""
+        wide, spare = (
+            Charts.single(cloud.centre, cloud.spread.diag()),
+            find_starts(density, cloud, 256, rng),
+        )
+        count = max(math.ceil(effort * _TEMPERED), LANDMARKS)
+        points, _ = temper(density, wide, count, _MOVES, spare, rng)
+        first = points.take(slice(LANDMARKS))
+        faults.check_precision(density, first)
+        faults.check_integrable(density, first)
+        faults.check_slopes(
+            density, density.raw(cloud.draw(512, rng), retries=0), first.log_p.median()
+        )
+        return cls(density, names, _filled(points), first, Whitening.of(density, points))
+
+    def in_new_units(self) -> "Particles":
+        """A copy, in the units that suit the points as they are now."""
+        return replace(self, units=Whitening.of(self.density, self.points))
+
+    def score(self, y: Tensor) -> Tensor:
+        """∇log π in the whitened coordinates. Where the function breaks, it is zero."""
+        score = self.density.evaluate(self.units.unwhitened(y)).score @ self.units.root
+        return score.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        """log π in the same coordinates. A function that breaks beside real mass is refused."""
+        raw = self.density.raw(self.units.unwhitened(y), gradient=False)
+        return faults.audit(self.density, raw, self.first).log_p + self.units.root.slogdet()[1]
+
+    @torch.no_grad()
+    def move(self, rng: Generator) -> None:
+        """Give one Hamiltonian move to some of the points, drawn at random."""
+        rows = torch.randperm(_COUNT, generator=rng, device=rng.device)[:_MOVED_AT_ONCE]
+        shape = moments(self.points.x, torch.ones_like(self.points.log_p)[None], diagonal=False)
+        self._put(rows, move(self.density.evaluate, self.points.take(rows), shape, 1, rng))
+
+    def renew(self, y: Tensor, log_weights: Tensor, rng: Generator) -> None:
+        """Replace some points by resampled draws: the more, the more those draws are worth."""
+        log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+        if count := round(len(y) * min(_COPIES * effective_share(log_weights), 2)):
+            chosen = self.units.unwhitened(y[systematic(rng, log_weights.softmax(0), count)])
+            rows = torch.randperm(_COUNT, generator=rng, device=rng.device)[:count]
+            self._put(rows, self.density.evaluate(chosen))
+
+    def _put(self, rows: Tensor, new: Points) -> None:
+        pairs = zip(self.points, new, strict=True)
+        self.points = Points(*(old.index_copy(0, rows, part) for old, part in pairs))
+
+    def landmarks(self, generator: Generator) -> Landmarks:
+        sets = (self.points.x[:LANDMARKS], self.first.x)
+        typical, independent = (self.density.to_user(self.density.resolved(x)) for x in sets)
+        return Landmarks(typical, independent, None)
+
+    def stored(self) -> Stored:
+        density, (centre, root, inverse, bounds) = self.density, self.units
+        details = {
+            "names": self.names,
+            "bounds": bounds.describe(),
+            "vectorized": density.vectorized,
+        }
+        return details, {
+            "witness": {"x": self.first.x[:64], "log_p": self.first.log_p[:64]},
+            "units": {"centre": centre, "root": root, "inverse": inverse},
+            "particles": {"points": self.points.x, "first": self.first.x},
+        }
+
+    @classmethod
+    def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Particles":
+        names, x = tuple(stored.details["names"]), stored.section("particles", device)
+        bounds, witness = (
+            Bounds(stored.details["bounds"], len(names), device),
+            stored.section("witness", device),
+        )
+        density = same_density(log_prob, bounds, stored.details["vectorized"], witness)
+        units = Whitening(**stored.section("units", device), bounds=bounds)
+        return cls(
+            density, names, density.evaluate(x["points"]), density.evaluate(x["first"]), units
+        )
+
+
+def _filled(points: Points) -> Points:
+    return points.take(torch.arange(_COUNT, device=points.x.device) % len(points.x))
