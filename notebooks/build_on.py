@@ -291,7 +291,7 @@ Not every idea that sounds good is good. We now have five gaps, each from one se
 [the paper's own ablations](ablations.ipynb) showed how much two seeds of one method can differ. So we
 train each variant several times. The function below takes any target and any variants. A variant is
 just the arguments of `fit` that it changes, whether they are parts or
-[settings](../pages/api.md#the-papers-sampler).
+[settings](../pages/api.md).
 """
 
 

@@ -37,12 +37,12 @@ class Model(nn.Module):
     """u_θ and z_θ, as a loss sees them. A subclass defines `u`, and the rest follows by autograd.
 
     States `x` have the shape (n, dim), and `i` holds the index of the time t_i for each.
+    `betas[i]` is then β(T - t_i), as a column.
 
     Attributes:
         log_prob: log π, in the method's own coordinates.
         dim: The number of coordinates.
         grid: The time grid, with `steps` (N), `dt` and `horizon`.
-        betas: β(T - t_i) in row i, as a column (N + 1, 1).
     """
 
     betas: Tensor
