@@ -60,6 +60,9 @@ $$
 S = (1-b)\,\frac{\nabla\log\pi(X_T)}\alpha + b\,\frac{-\xi}\sigma .
 $$
 
+This needs end points that follow $\pi$, and a $\pi$ with no jumps. If yours has a hard edge, declare it
+with `bounds=`, and the sampler works in coordinates that have none.
+
 Let us check this on one wide and one narrow mode, where we know the score. We keep the pairs whose
 $X_t$ lies near 0.5, and average.
 """
@@ -159,20 +162,23 @@ variance.
 
 The mended sampler's step has the right mean, but takes its variance from the noising. That is a small
 error in each coordinate and each step, and in tens of dimensions such errors add up. Let $a$ and $s$ be
-the signal and the noise of one step. Differentiating the formula for the step's mean once more gives
-its true covariance,
+the signal and the noise of one step, so that the next state has the mean $(x+s^2P)/a$.
+
+One fact does the work here, twice. When $x$ moves, the law of the cleaner state behind it tilts in
+proportion to the denoising score. So **the slope of a conditional mean is a covariance with that
+score.** Over one step, the denoising score is $a/s^2$ times the next state, plus a constant. So that
+state's covariance is $s^2/a$ times the slope of its mean, which makes
 
 $$
 \frac{s^2}{a^2}\bigl(I + s^2H\bigr).
 $$
 
-So we need $H$, which is the coefficient of $dW$ in {eq}`eq-adjoint`, just as $Z$ is in the paper's
-equation. It can be learned from the same pairs. When $x$ moves, the law of $X_T$ given $x$ tilts in
-proportion to the denoising score, so the slope of a conditional mean is a covariance with that score.
-The denoising score itself also depends on $x$, with the slope $-1/\sigma^2$. Together,
+We therefore need $H$, which is the coefficient of $dW$ in {eq}`eq-adjoint`, just as $Z$ is in the paper's
+equation. It is the slope of the conditional mean of $S$, so the same fact gives it. But $S$ itself also
+depends on $x$, through the denoising score, whose slope is $-1/\sigma^2$. In each coordinate $j$,
 
 $$
-H = \operatorname{Cov}\bigl(S,\ {-\xi/\sigma} \bigm| X_t=x\bigr) - \frac b{\sigma^2}\,I .
+H_{jj} = \operatorname{Cov}\bigl(S_j,\ {-\xi_j/\sigma} \bigm| x\bigr) - \frac{b_j}{\sigma^2}.
 $$
 """
 
@@ -188,7 +194,9 @@ assert abs(slopes.mean() - H) < 4 * slopes.std() / len(slopes) ** 0.5 < abs(H) /
 r"""
 The network learns the diagonal of $H$, so each coordinate of each state gets its own variance. Here is
 the whole loss. It has two terms, for the mean and the variance of a step. Each is weighted by what an
-error in it would add to the KL divergence between the true step and ours.
+error in it would add to the KL divergence between the true step and ours. In the code, `heads` runs the
+network, `step` is $s^2$, and `stretch` is $1+s^2H_{jj}$. Each end point is noised twice, with opposite
+signs, so that some of the randomness cancels.
 """
 
 # %% tags=["remove-input"]
@@ -202,26 +210,29 @@ The regression needs points of the target, which is what we set out to make. The
 is that rough ones will do at first, and the sampler can improve them.
 
 - **Tempering** {cite:p}`delmoral_smc` carries 4,096 particles from a wide normal to $\pi$, through ever
-  sharper blends of the two, with Hamiltonian Monte Carlo moves on the way. The particles keep moving
+  sharper blends of the two. On the way they are moved by Hamiltonian Monte Carlo, a relative of
+  [MALA](mala.ipynb) that takes several steps with momentum. We then double them, and they keep moving
   while the network trains.
-- **Renewal.** Markov chains hardly move between modes, or down the neck of a funnel. So every 400 steps
-  we run the sampler, resample its draws by their weights, and let those replace some particles. The
-  weights correct what the particles had wrong.
+- **Renewal.** Markov chains hardly move between modes, or into a narrow place. So every 400 steps we
+  run the sampler, resample its draws by their weights, and let those replace some particles. Wherever
+  the sampler reaches, the weights correct what the particles had wrong.
 - **Units.** We shift, scale and turn the axes, so that the particles have unit covariance. That leaves
   a rotation free. As a step has one variance for each axis, we choose the rotation under which the
   Hessians of $\log\pi$ at the particles are most nearly diagonal.
+- **The grid.** As in the mended sampler, $\beta$ makes the noise shrink by about the same factor at each
+  step. The size of $\nabla\log\pi$ at the particles says how fine the last steps must be.
 - **Rounds.** Better particles give better units. So training runs in up to three rounds, each longer
-  than the last and each with a new network. It stops when the gap is below 0.025, or when a round gains
-  nothing.
+  than the last and each with a new network. It stops when a round gains nothing, or when its own
+  estimate of the gap is below 0.025. That estimate is optimistic, as it cannot see missing mass.
 
 The network is a perceptron with three hidden layers of 128 units. Besides $x$ and $t$ it sees
 $\nabla\log\pi$ at $x$, and it can pass that on through a gate. Its optimiser is SOAP {cite:p}`vyas_soap`,
 a relative of Adam. Markov chains serve only the training. A draw is one path of one diffusion from
 $N(0,I)$, in 128 steps.
 
-**What is left of the paper's algorithm?** Its diffusion, its function $u$ and the PDE for it are all
+**What is left of the paper's algorithm?** Its kind of diffusion, its function $u$ and the PDE for it are all
 here, and so is the idea of learning the control from a BSDE. Its network for $u$, its residual, its
-box, its clipping and Euler's steps are all gone.
+box, its constant $\beta$, its clipping and Euler's steps are all gone.
 
 ## How well it does
 
@@ -272,10 +283,11 @@ show(tuned)
 
 # %% [markdown]
 r"""
-These are [standard benchmarks](harder_targets.ipynb) of diffusion samplers, but for the turned wells,
-which are Many-Well after a rotation. On each, the gap is about a tenth of a nat and $\log c$ is right
-to 0.02. The rotation costs nothing, as the rule for the axes undoes it. On the funnel the sampler
-warns that the weights have a heavy tail.
+These are [standard benchmarks](harder_targets.ipynb) of diffusion samplers. GMM-40 has forty modes in
+the plane. The funnel narrows to a thin neck. Many-Well has 65,536 modes, and the turned wells are the
+same after a rotation. On each, the gap is about a tenth of a nat and $\log c$ is right to 0.02. The
+rotation costs nothing, which is what the rule for the axes is meant to achieve. On the funnel the
+sampler warns that the weights have a heavy tail.
 
 We chose the settings while looking at these targets and at three posteriors. So we then fixed them,
 and ran five other targets once each.
@@ -362,8 +374,9 @@ page.claim(
 # %% [markdown]
 r"""
 `rbds.fit` is quicker on all of these, and it finds the narrow mode. So try it first. The diffusion
-earns its time where no small mixture fits: on the skewed target in sixty dimensions, and on the turned
-wells, which [`rbds.sample` does not finish](benchmark.ipynb).
+has the higher ESS only on the skewed target in sixty dimensions. We have no run of `rbds.fit` on the
+turned wells. In [the benchmark](benchmark.ipynb) its quicker variant does not finish there, though
+plain tempering does.
 
 All of this rests on one seed for each target. We have not measured what each ingredient buys, nor run
 other diffusion samplers, so we claim nothing about either.

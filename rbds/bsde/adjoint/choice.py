@@ -83,8 +83,9 @@ def fit(
         init_scale: Tempering starts from a normal of this standard deviation around the origin.
             A mode far outside it, or a narrow one, can be missed.
         effort: Scales the number of particles in the tempering, and the length of each round.
-        network: As for `rbds.paper.fit`, like `loss`, `states`, `callback`, `seed`, `progress` and
-            `device`. The model that a loss sees has a `z`, but no `u`.
+        network: As for `rbds.paper.fit`, like `loss`, `callback`, `seed`, `progress` and `device`.
+            The model that a loss sees has a `z`, but no `u`.
+        states: The same, but it is asked for end points, at t = T, and they must be draws of π.
         changes: Any field of `rbds.bsde.Settings`. With `train_steps`, there is one round.
 
     Example:
@@ -106,7 +107,7 @@ def fit(
     rounds = (
         [s.train_steps] if "train_steps" in changes else [math.ceil(effort * k) for k in ROUNDS]
     )
-    losses, before = list[float](), -math.inf
+    losses, before, earlier = list[float](), -math.inf, None
     for done, steps in enumerate(rounds, 1):
         beta = partial(ladder, _UNSEEN_DETAIL * float(information(particles).max()))
         s = s.but(train_steps=steps, beta=changes.get("beta", beta))
@@ -115,7 +116,9 @@ def fit(
             break
         log_weights = sampler._method.draw(_JUDGING_PATHS, rng)[1].nan_to_num(-math.inf)
         elbo = float(log_weights.sort().values[round(_OUTLYING * _JUDGING_PATHS) :].mean())
-        if log_mean(log_weights) - elbo < _GOOD_ENOUGH or -math.inf < elbo <= before:
+        if log_mean(log_weights) - elbo < _GOOD_ENOUGH:
             break
-        losses, before, particles = sampler.losses, elbo, particles.in_new_units()
+        if earlier and -math.inf < elbo <= before:
+            return earlier
+        losses, before, earlier, particles = sampler.losses, elbo, sampler, particles.in_new_units()
     return sampler

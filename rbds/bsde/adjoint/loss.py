@@ -11,10 +11,7 @@ _LEAST_STRETCH = 0.3  # so that a step whose variance is learned too small canno
 
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
-    """Up to a constant, about the KL divergence between the true steps and the learned ones.
-
-    Any blend of P's end value and the denoising score has the score as its conditional mean.
-    """
+    """About the KL divergence from the true steps to ours, plus the variance of the blend."""
     count, steps = model.settings.batch_size, model.grid.steps
     ends = states(torch.full((count,), steps, device=generator.device), generator)
     i, noise = (
