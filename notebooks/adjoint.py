@@ -276,7 +276,10 @@ def show(names):
         )
         for name in names
     ]
-    page.table(("", "$n$", "gap", "EUBO", r"error of $\log c$", "ESS", "seconds"), rows)
+    page.table(
+        ("", "$n$", "gap", r"EUBO − $\log c$", r"error of $\log c$", "ESS", "seconds"),
+        rows,
+    )
 
 
 show(tuned)

@@ -321,7 +321,7 @@ variants = {
 table = ablate(log_prob, variants, **shared)
 table.round(2)
 
-# %% tags=["remove-cell"]
+# %% tags=["remove-cell", "nbval-ignore-output"]
 base, others = table.iloc[0], table.iloc[1:]
 named = {
     side: ", ".join(f"“{name}”" for name in others.index[chosen]) or "no variant"
@@ -344,8 +344,9 @@ The ELBO hardly notices a small mode that has been lost. For one of those target
 $W_1$ against the truth as well. Leave our `box` out, as each has its own.
 
 ```python
-truth = rbds.targets.reference(rbds.targets.get("banana"))
-w1 = rbds.targets.scores(draws.particles, truth).w1
+banana = rbds.targets.get("banana")
+points = rbds.paper.fit(banana, network=Residual).sample(6000).particles
+w1 = rbds.targets.scores(points, rbds.targets.reference(banana)).w1
 ```
 
 The same parts can be passed to [the mended sampler](mended.ipynb), with `fit=rbds.mended.fit`. Its

@@ -598,7 +598,7 @@ for ax, (name, records) in zip(
 # %% [markdown] tags=["caption"]
 r"""
 Raw draws on the four new targets, from the first seed, over exact draws in grey. Each panel shows
-the first and the last coordinate. On the unequal modes, the smallest is lost.
+the first and the last coordinate. On the unequal modes, the smallest is lost, and a false cluster appears.
 """
 
 # %% [markdown]

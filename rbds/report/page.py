@@ -7,6 +7,7 @@ import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -160,9 +161,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], folded: str = ""
 
 def source(*objects: Any) -> None:
     """Show the package's own code, so that the page cannot drift from it."""
-    code = "\n\n".join(textwrap.dedent(inspect.getsource(part)) for part in objects)
-    home = objects[0].__module__.replace(".", "/")
-    display(Markdown(f"```python\n# {home}.py\n{code}```"))
+    files = []
+    for module, parts in groupby(objects, lambda part: part.__module__):
+        code = "\n\n".join(textwrap.dedent(inspect.getsource(part)) for part in parts)
+        files.append(f"# {module.replace('.', '/')}.py\n{code}")
+    display(Markdown("```python\n" + "\n\n".join(files) + "```"))
 
 
 def claim(holds: Any, text: str) -> None:
