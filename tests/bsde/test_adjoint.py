@@ -138,8 +138,21 @@ def test_rounds_end_when_nothing_is_left_to_gain_or_a_callback_says_so(monkeypat
     monkeypatch.setattr(choice, "ROUNDS", (12, 16, 20))
     assert len(rbds.bsde.fit(lambda x: -(x**2).sum(1), 1, **SMALL).losses) == 3
     rings = rbds.targets.get("rings").log_prob
-    assert len(rbds.bsde.fit(rings, 2, **SMALL).losses) > 5
     assert len(rbds.bsde.fit(rings, 2, callback=stop, **SMALL).losses) == 5
+
+
+def test_a_round_that_is_worse_ends_the_fit_and_the_earlier_one_is_kept(monkeypatch):
+    steps = []
+
+    def spoil_the_second_round(step, loss, sampler):
+        steps.append(step)
+        if step == 7:
+            sampler._model.net[-1].bias.data[:2] += 1
+
+    monkeypatch.setattr(choice, "ROUNDS", (12, 16, 20))
+    rings = rbds.targets.get("rings").log_prob
+    sampler = rbds.bsde.fit(rings, 2, callback=spoil_the_second_round, **SMALL)
+    assert steps == list(range(1, 8)) and len(sampler.losses) == 3
 
 
 def test_own_parts_take_effect():

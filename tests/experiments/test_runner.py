@@ -179,7 +179,7 @@ def test_a_lost_scheduler_gets_a_clear_error_and_the_rest_resumes(tmp_path, clus
 
 def test_a_worker_with_other_code_is_not_believed(root, tmp_path, cluster, capsys):
     (_, address, add_worker), store = cluster, Store(tmp_path / "results")
-    edited = shutil.copytree(root / "rbds", tmp_path / "rbds") / "optimiser.py"
+    edited = shutil.copytree(root / "rbds", tmp_path / "rbds") / "tools/optimiser.py"
     edited.write_bytes(edited.read_bytes().replace(b"beta1=0.9", b"beta1=0.5"))
     add_worker()
     runner.reproduce(RUNS[:1], store, scheduler=address)
