@@ -145,7 +145,7 @@ ERRORS = [
     Error("targets/diagnostics.py", "target.box if cut_at_box else target.extent", "target.extent",
           "targets/test_targets.py::test_the_cut_reference_is_the_law_of_the_draws_inside_the_box"),
     Error("bsde/steps.py", "euler_step(x, z, beta,", "euler_step(x, z, grid.betas[i + 1],",
-          "bsde/test_diffusion.py::test_path_weights_are_unbiased_for_a_wrong_control_on_a_coarse_grid"),
+          "bsde/test_sampler.py::test_eulers_step_takes_beta_at_its_start"),
     Error("targets/exact.py", "- self.target.dim * clock", "+ self.target.dim * clock",
           "bsde/test_diffusion.py::test_the_exact_solution_solves_the_pde"),
     Error("targets/exact.py", "+ sigma * normal(", "+ sigma**2 * normal(",
