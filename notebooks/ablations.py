@@ -86,7 +86,8 @@ r"""
 
 We call a variant better or worse only when its three seeds all fall on one side of the default's
 three. Two identical methods would pass that test one time in ten, so expect two or three false
-alarms in this table. A dash means that the seeds overlap.
+alarms in this table. Where a row does not name a target, the seeds overlap, or the variant changes
+nothing in that target's settings.
 """
 
 # %% tags=["hide-input"]
@@ -94,18 +95,20 @@ effects = {
     name: {variant: verdicts.effect(name, variant) for variant in variants[1:]}
     for name in names
 }
-shown = {"better": "**better**", "unclear": "–", "same run": "same"}
-page.table(
-    ("", *titles),
-    [
-        (variant, *(shown.get(e[variant], e[variant]) for e in effects.values()))
-        for variant in variants[1:]
-    ],
-)
 
 
 def where(variant, effect):
     return [name for name in names if effects[name][variant] == effect]
+
+
+def listed(variant, effect):
+    return ", ".join(figures.TITLES[name] for name in where(variant, effect)) or "–"
+
+
+page.table(
+    ("", "better on", "worse on"),
+    [(v, listed(v, "better"), listed(v, "worse")) for v in variants[1:]],
+)
 
 
 def diverged(name, variant):

@@ -22,6 +22,7 @@ from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
 from rbds.mcmc.charts import Charts
 from rbds.mcmc.starts import examine, starting_cloud
+from rbds.mcmc.sweep import sweep
 from rbds.refined import validate
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.diffusion.training import train
@@ -31,7 +32,6 @@ from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.proposal import Proposal, propose
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import search
-from rbds.refined.search.sweep import sweep
 from rbds.report import figures, page, tables, verdicts
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import categorical, log_normal, normal

@@ -33,6 +33,12 @@ def simulate(
         x = x_next
 
 
+def log_noising(grid: Grid, i: int, x: Tensor, x_next: Tensor) -> Tensor:
+    """The log-density with which noising takes `x_next`, at t_{i+1}, back to `x`."""
+    alpha, sigma = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
+    return log_normal(x - alpha * x_next, sigma**2)
+
+
 def transport(
     control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step = euler
 ) -> tuple[Tensor, Tensor]:
@@ -42,19 +48,18 @@ def transport(
     """
     log_ratio = -log_normal(x.double())
     for move in simulate(control, grid, x, rng, step):
-        alpha, sigma = signal_and_noise(grid.clock[move.i] - grid.clock[move.i + 1])
         x = move.x_next
-        log_ratio += log_normal(move.x - alpha * x, sigma**2) - move.law.log_prob(x)
+        log_ratio += log_noising(grid, move.i, move.x, x) - move.law.log_prob(x)
     return x, log_ratio
 
 
-def increment(move: Move, grid: Grid, step: Step) -> Tensor:
+def increment(move: Move, grid: Grid) -> Tensor:
     """The change of Y over a move. Euler's, if the move is; or else that of the path's weight."""
-    if step is euler:
-        return bsde_increment(move.z, grid.dt, move.dw)
-    alpha, sigma = signal_and_noise(tick := grid.clock[move.i] - grid.clock[move.i + 1])
-    noising = log_normal(move.x - alpha * move.x_next, sigma**2)
-    return move.law.log_prob(move.x_next) - noising + move.x.shape[1] * tick
+    i, x, z, dw, x_next, law = move
+    if law.is_euler:
+        return bsde_increment(z, grid.dt, dw)
+    tick = grid.clock[i] - grid.clock[i + 1]
+    return law.log_prob(x_next) - log_noising(grid, i, x, x_next) + x.shape[1] * tick
 
 
 def retrace(control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step = euler) -> Tensor:
@@ -63,6 +68,5 @@ def retrace(control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step 
     for i in reversed(range(grid.steps)):
         alpha, sigma = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
         x, x_next = alpha * x + sigma * normal(rng, *x.shape, dtype=x.dtype), x
-        log_ratio += log_normal(x - alpha * x_next, sigma**2)
-        log_ratio -= step(control, grid, i, x).log_prob(x_next)
+        log_ratio += log_noising(grid, i, x, x_next) - step(control, grid, i, x).log_prob(x_next)
     return log_ratio - log_normal(x.double())

@@ -165,7 +165,7 @@ class Sampler:
         x = normal(rng, whole_number("count", count), model.dim, dtype=torch.float32)
         moves = list(simulate(model.control, grid, x, rng, self._method.step))
         xs, first = [x, *(move.x_next for move in moves)], x.new_zeros(len(x), dtype=torch.long)
-        ys = [model.u(first, x).double(), *(increment(m, grid, self._method.step) for m in moves)]
+        ys = [model.u(first, x).double(), *(increment(move, grid) for move in moves)]
         zs = [*(move.z for move in moves), model.control(grid.steps, xs[-1])]
         log_volumes = torch.stack([self._units.log_volume(x).expand(len(x)) for x in xs])
         outer = torch.stack([self._units.outward(x) for x in xs])

@@ -16,6 +16,7 @@ class Transition(NamedTuple):
     z: Tensor
     mean: Tensor
     sd: Tensor  # one number, or one for each state and coordinate
+    is_euler: bool = False  # then Y takes Euler's step too
 
     def log_prob(self, x: Tensor) -> Tensor:
         return log_normal((x - self.mean) / self.sd) - self.sd.log().expand_as(x).sum(1)
@@ -28,7 +29,7 @@ def euler(control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
     """The paper's step: Euler's, from t_i to t_{i+1}."""
     z, beta = control(i, x), grid.betas[i]
     mean = euler_step(x, z, beta, grid.dt, dw=x.new_zeros(()))
-    return Transition(z, mean, x.new_tensor(beta * math.sqrt(grid.dt)))
+    return Transition(z, mean, x.new_tensor(beta * math.sqrt(grid.dt)), is_euler=True)
 
 
 def step_mean(x: Tensor, score: Tensor, alpha: Tensor | float) -> Tensor:

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 from rbds.experiments import printed
+from rbds.experiments.ingredients import INGREDIENTS
 from rbds.experiments.mending import CHANGES, MORE_REPLAY, NO_BIAS
 from rbds.experiments.run import Run
 from rbds.paper import Settings
@@ -73,8 +74,29 @@ BIAS_TARGETS = ("spaced_mixture", "quartic", "correlated_gaussian", "rings")
 UNSEEN = ("gmm40", "ridge", "unequal_modes", "eight_schools")  # first run once it was fixed
 
 # `rbds.bsde.fit`: benchmarks that it was tuned on, and targets first run once it was fixed.
-BSDE_TUNED = ("gmm40", "funnel", "many_well", "turned_wells")
-BSDE_UNSEEN = ("ridge", "student", "unequal_modes", "eight_schools", "skewed_60")
+BSDE_TUNED = ("gmm40", "funnel", "many_well", "turned_wells", "unequal_modes")
+BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60", "phi_four")
+
+# The three samplers side by side, and the target on which their controls run.
+SAMPLERS = ("paper", "mended", "bsde")
+FAMILY, CONTROLLED = tuple(f"bimodal_{dim}" for dim in (2, 5, 10, 20, 50)), "bimodal_20"
+# For each loss: the steps that take about 25 s, its batch, and its rate. Of three rates, tried on
+# Many-Well at TUNING_SEED, that is the best; for the paper's, which none helped, the middle one.
+LOSSES: dict[str, tuple[int, int, float]] = {
+    "the paper's": (750, 256, 1e-3),
+    "the paper's, on our steps": (550, 256, 1e-3),
+    "sub-trajectory balance": (900, 16, 3e-3),
+    "trajectory balance": (1040, 16, 3e-3),
+    "log-variance": (1040, 16, 3e-3),
+    "reverse KL": (190, 64, 3e-3),
+    "": (1800, 256, 3e-3),  # the regression
+}
+LOSS_TARGETS = (CONTROLLED, "many_well")
+ABLATED = {"turned_wells": 2400, "funnel": 1200, "gmm40": 1200}  # with their training steps
+_ADAMS_STEPS = 1.25  # it is cheaper than SOAP, and gets so many more steps in the same time
+# Particles and moves with which tempering alone takes about as long as one of those runs.
+SMC_BUDGETS = {CONTROLLED: (8192, 10), "many_well": (8192, 10), "funnel": (8192, 200)}
+SMC_BUDGETS |= {"turned_wells": (8192, 12)}
 
 # The refined sampler, one part at a time.
 LADDER_TARGETS = ("spaced_mixture", "banana", "rings", "funnel")
@@ -237,10 +259,46 @@ def exact_z(target: str, mended: bool) -> Run:
     return Run("exact_z", target, {"mended": mended, "time_steps": 112, "repeats": 20}, 0)
 
 
-def bsde(target: str, seed: int = 0) -> Run:
+def bsde(target: str, seed: int = 0, **changes: Any) -> Run:
     """`rbds.bsde.fit` with its defaults, and a wider start where the target needs one."""
     settings = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "time_steps": 128}
-    return Run("bsde", target, settings | {"draws": 18_000}, seed)
+    return Run("bsde", target, settings | {"draws": 18_000} | changes, seed)
+
+
+def in_rounds(seed: int, rounds: bool) -> Run:
+    """A short fit to the funnel: in three rounds, or with the same steps in one."""
+    changes = {} if rounds else {"train_steps": 4400}
+    return bsde("funnel", seed, effort=0.25, time_steps=64, draws=4000, **changes)
+
+
+def compared(target: str, sampler: str, seed: int = 0, **changes: Any) -> Run:
+    """One of `SAMPLERS`, for the paper's 2,000 training steps."""
+    settings = {"sampler": sampler, "train_steps": 2000, "exact_states": False, "draws": 4000}
+    return Run("compared", target, settings | changes, seed)
+
+
+def _one_round(target: str, seed: int, **settings: Any) -> Run:
+    start = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "draws": 4000}
+    return Run("variant", target, start | settings, seed)
+
+
+def with_loss(target: str, loss: str, seed: int) -> Run:
+    """The network of `rbds.bsde.fit`, under one of `LOSSES`. Few time steps favour the rivals."""
+    steps, batch, rate = LOSSES[loss]
+    sizes = {"train_steps": steps, "batch_size": batch, "learning_rate": rate, "time_steps": 32}
+    return _one_round(target, seed, loss=loss, warmup_steps=min(50, steps // 10), **sizes)
+
+
+def lacking(target: str, ingredient: str, seed: int) -> Run:
+    """One short round of `rbds.bsde.fit`, without an ingredient. With "", it has them all."""
+    steps = round(ABLATED[target] * (_ADAMS_STEPS if ingredient == "SOAP" else 1))
+    return _one_round(target, seed, without=ingredient, train_steps=steps, time_steps=64)
+
+
+def smc_rival(target: str, seed: int) -> Run:
+    """Tempering alone, with about the time of `with_loss` or `lacking`."""
+    particles, moves = SMC_BUDGETS[target]
+    return Run("smc", target, {"init_scale": 10.0, "particles": particles, "moves": moves}, seed)
 
 
 def refined(target: str, seed: int = 0, **changes: Any) -> Run:
@@ -319,6 +377,29 @@ def _mending() -> Iterable[Run]:
     yield from (exact_z(target, mended=False) for target in BIAS_TARGETS)
 
 
+def _dimensions() -> Iterable[Run]:
+    for seed in TWO_SEEDS:
+        yield from (compared(t, s, seed) for t in (*FAMILY, "eight_schools") for s in SAMPLERS)
+        yield from (compared(CONTROLLED, s, seed, exact_states=True) for s in SAMPLERS[:2])
+        yield compared(CONTROLLED, "paper", seed, train_steps=6000)
+    yield from (compared(target, sampler) for target in MENDING_TARGETS for sampler in SAMPLERS)
+
+
+def _ingredients() -> Iterable[Run]:
+    for seed in THREE_SEEDS:
+        yield from (
+            lacking(t, ingredient, seed) for t in ABLATED for ingredient in ("", *INGREDIENTS)
+        )
+        yield from (in_rounds(seed, rounds) for rounds in (True, False))
+
+
+def _losses() -> Iterable[Run]:
+    for seed in THREE_SEEDS:
+        yield from (with_loss(target, loss, seed) for target in LOSS_TARGETS for loss in LOSSES)
+        yield from (smc_rival(target, seed) for target in SMC_BUDGETS)
+        yield refined(CONTROLLED, seed)
+
+
 def _harder() -> Iterable[Run]:
     for seed in THREE_SEEDS:
         yield from (refined(target, seed) for target in (*EQUAL_TIME, *OUR_TARGETS))
@@ -370,6 +451,9 @@ GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
         *map(floor, UNSEEN),
     ),
     "bsde": lambda: map(bsde, (*BSDE_TUNED, *BSDE_UNSEEN, *PAPER_NAMES)),
+    "dimensions": _dimensions,
+    "losses": _losses,
+    "ingredients": _ingredients,
     "refined": lambda: (refined(t, seed) for seed in THREE_SEEDS for t in PAPER_NAMES),
     "ladder": lambda: (refined(t, 0, **rung) for t in LADDER_TARGETS for rung in LADDER.values()),
     "harder": _harder,

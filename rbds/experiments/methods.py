@@ -42,6 +42,8 @@ METHODS: dict[str, Runner] = {
     "mended": mending_runs.run_mended,
     "exact_z": mending_runs.run_exact_z,
     "bsde": adjoint_runs.run_bsde,
+    "compared": adjoint_runs.run_compared,
+    "variant": adjoint_runs.run_variant,
     "refined": _of_refined("run_refined"),
     "smc": _of_refined("run_smc"),
     "sample": _of_refined("run_sample"),

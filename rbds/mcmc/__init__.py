@@ -1,1 +1,1 @@
-"""Tempering and Hamiltonian moves, which give `rbds.bsde.fit` and `rbds.fit` their particles."""
+"""Tempering, climbs and Hamiltonian moves: the particles of `rbds.bsde.fit` and `rbds.fit`."""

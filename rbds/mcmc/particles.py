@@ -15,14 +15,15 @@ from rbds.draws.weights import effective_share
 from rbds.mcmc.charts import Charts, moments
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.moves import move
-from rbds.mcmc.starts import find_starts
+from rbds.mcmc.multistart import CLIMBERS, multistart, with_lost_modes
+from rbds.mcmc.starts import check_sound, find_starts
 from rbds.mcmc.tempering import temper
 from rbds.mcmc.whitening import Whitening
 from rbds.tools.archive import Archive
 from rbds.tools.randomness import systematic
 
 _TEMPERED, _MOVES = 4096, 5  # particles in the tempering, and their moves at each of its stages
-_COUNT = 8192  # afterwards. A network would learn fewer by heart.
+_COUNT = 8192  # afterwards, at least. A network would learn fewer by heart.
 _MOVED_AT_ONCE = 2048
 _LARGEST_SCORE = 1e15  # so that float32 can hold its square
 _COPIES = 4  # of each effective draw, at most. Moves soon tell them apart.
@@ -42,24 +43,21 @@ class Particles:
     def tempered(
         cls, density: Density, names: tuple[str, ...], cloud: Cloud, effort: float, rng: Generator
     ) -> "Particles":
-        """Carry a wide normal to π, and refuse a density that is not sound where they arrive."""
-        wide, spare = (
-            Charts.single(cloud.centre, cloud.spread.diag()),
-            find_starts(density, cloud, 256, rng),
-        )
+        """Carry a wide normal to π, and add any mode that only climbers find."""
+        wide = Charts.single(cloud.centre, cloud.spread.diag())
+        starts = find_starts(density, cloud, math.ceil(effort * CLIMBERS), rng)
         count = max(math.ceil(effort * _TEMPERED), LANDMARKS)
-        points, _ = temper(density, wide, count, _MOVES, spare, rng)
-        first = points.take(slice(LANDMARKS))
-        faults.check_precision(density, first)
-        faults.check_integrable(density, first)
-        faults.check_slopes(
-            density, density.raw(cloud.draw(512, rng), retries=0), first.log_p.median()
-        )
-        return cls(density, names, _filled(points), first, Whitening.of(density, points))
+        points, log_z = temper(density, wide, count, _MOVES, starts, rng)
+        if len((peaks := multistart(density, cloud, starts, rng, effort)[0]).roots):
+            points = with_lost_modes(density, points, log_z, peaks.charts(), rng)
+        check_sound(density, cloud, first := points.take(slice(LANDMARKS)), rng)
+        units = Whitening.of(density, points).turned(density, points)
+        return cls(density, names, _filled(points), first, units)
 
     def in_new_units(self) -> "Particles":
         """A copy, in the units that suit the points as they are now."""
-        return replace(self, units=Whitening.of(self.density, self.points))
+        density, points = self.density, self.points
+        return replace(self, units=Whitening.of(density, points).turned(density, points))
 
     def score(self, y: Tensor) -> Tensor:
         """∇log π in the whitened coordinates. Where the function breaks, it is zero."""
@@ -74,7 +72,7 @@ class Particles:
     @torch.no_grad()
     def move(self, rng: Generator) -> None:
         """Give one Hamiltonian move to some of the points, drawn at random."""
-        rows = torch.randperm(_COUNT, generator=rng, device=rng.device)[:_MOVED_AT_ONCE]
+        rows = torch.randperm(len(self.points.x), generator=rng, device=rng.device)[:_MOVED_AT_ONCE]
         shape = moments(self.points.x, torch.ones_like(self.points.log_p)[None], diagonal=False)
         self._put(rows, move(self.density.evaluate, self.points.take(rows), shape, 1, rng))
 
@@ -83,7 +81,7 @@ class Particles:
         log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
         if count := round(len(y) * min(_COPIES * effective_share(log_weights), 2)):
             chosen = self.units.unwhitened(y[systematic(rng, log_weights.softmax(0), count)])
-            rows = torch.randperm(_COUNT, generator=rng, device=rng.device)[:count]
+            rows = torch.randperm(len(self.points.x), generator=rng, device=rng.device)[:count]
             self._put(rows, self.density.evaluate(chosen))
 
     def _put(self, rows: Tensor, new: Points) -> None:
@@ -123,4 +121,5 @@ class Particles:
 
 
 def _filled(points: Points) -> Points:
-    return points.take(torch.arange(_COUNT, device=points.x.device) % len(points.x))
+    count = len(points.x)
+    return points.take(torch.arange(max(count, _COUNT), device=points.x.device) % count)

@@ -65,6 +65,16 @@ def find_starts(density: Density, cloud: Cloud, count: int, generator: Generator
     )
 
 
+def check_sound(density: Density, cloud: Cloud, typical: Points, generator: Generator) -> None:
+    """Refuse a density that is too coarse, improper or broken, judged from `typical` points."""
+    faults.check_precision(density, typical)
+    if density.prior is None:
+        faults.check_integrable(density, typical)
+    # A search passes over broken gradients, and a whole mode may lie among them.
+    anywhere = density.raw(cloud.draw(512, generator), retries=0)
+    faults.check_slopes(density, anywhere, typical.log_p.median())
+
+
 def where_to_look(density: Density) -> str:
     if density.prior is not None:
         return "Narrow the prior to where the likelihood is positive"

@@ -23,21 +23,26 @@ class Whitening(NamedTuple):
 
     @classmethod
     def of(cls, density: Density, points: Points) -> "Whitening":
-        """Whiten the points, and then turn the axes until the Hessians are most nearly diagonal.
-
-        A step has one variance for each axis, so what it cannot follow is the rest of the Hessian.
-        """
+        """Whiten the points, with axes that stay as near as they can to the density's own."""
         spread, dim = points.x.std(0), density.dim
         correlation = ((points.x - points.x.mean(0)) / spread).T.cov().view(dim, dim)
         if not bool(correlation.isfinite().all()):
             raise ValueError("the particles have collapsed onto one value. Is the density proper?")
         values, vectors = torch.linalg.eigh(correlation)
         root = spread[:, None] * (vectors * values.clamp_min(1e-14).sqrt()) @ vectors.T
+        return cls(points.x.mean(0), root, root.inverse(), density.bounds)
+
+    def turned(self, density: Density, points: Points) -> "Whitening":
+        """Turn the axes until the Hessians at the points are most nearly diagonal.
+
+        A step has one variance for each axis, so what it cannot follow is the rest of the Hessian.
+        """
+        root, dim = self.root, density.dim
         some = points.take(slice(None, None, max(len(points.x) // _HESSIANS, 1)))
         nudged = density.evaluate((some.x[:, None] + _NUDGE * root.T).flatten(0, 1)).score
         hessians = (nudged.view(-1, dim, dim) - some.score[:, None]) @ root / _NUDGE
         root = root @ joint_axes(hessians + hessians.mT)
-        return cls(points.x.mean(0), root, root.inverse(), density.bounds)
+        return self._replace(root=root, inverse=root.inverse())
 
     def unwhitened(self, y: Tensor) -> Tensor:
         return torch.addmm(self.centre, y.double(), self.root.T)

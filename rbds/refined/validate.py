@@ -16,11 +16,11 @@ from rbds.draws.reliability import Evidence
 from rbds.draws.weights import quantiles
 from rbds.mcmc.charts import Charts
 from rbds.mcmc.moves import local_shape, move
+from rbds.mcmc.peaks import most_peaks
 from rbds.refined.mixture.clustering import first_guess, improve
 from rbds.refined.mixture.stage import THIN
 from rbds.refined.proposal import Proposal, Sample, round_size, weigh
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.peaks import most_peaks
 from rbds.refined.search.shortcut import MANY_DIM
 from rbds.refined.search.stage import Found
 from rbds.refined.thrift import CLOSE_ENOUGH, SOUND

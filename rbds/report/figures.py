@@ -58,6 +58,7 @@ TITLES = {
     "counts_1600": "Cox process",
     "cancer": "Breast cancer",
     "digits": "Digits",
+    **{f"bimodal_{dim}": f"Bimodal-{dim}" for dim in (2, 5, 10, 20, 50)},
     **{f"skewed_{dim}": f"Skewed-{dim}" for dim in (1, 4, 15, 30, 60)},
 }
 

@@ -30,6 +30,7 @@ BUILDERS: dict[str, Callable[[], Target]] = {
     "ridge": harder.ridge,
     "far_mode": harder.far_mode,
     **{f"skewed_{dim}": partial(harder.skewed, dim) for dim in (1, 4, 15, 30, 60)},
+    **{f"bimodal_{dim}": partial(harder.bimodal, dim) for dim in (2, 5, 10, 20, 50)},
     "centred_schools": traps.centred_schools,
     "horseshoe": traps.horseshoe,
     "latent_curve": traps.latent_curve,

@@ -89,6 +89,28 @@ def turned_wells(dim: int = 32) -> Target:
     )
 
 
+def bimodal(dim: int) -> Target:
+    """Independent coordinates of about unit variance, each with a wide and a narrow mode."""
+    masses, means, sds = doubles([[0.7, 0.3], [-0.6, 1.4], [0.5, 0.3]])
+    line = gaussian_mixture("bimodal", masses, means[:, None], sds[:, None, None] ** 2)
+
+    def exact(count: int, generator: Generator) -> Tensor:
+        assert line.exact is not None
+        return line.exact(count * dim, generator).view(count, dim)
+
+    def log_noised(x: Tensor, alpha: float, sigma: float) -> Tensor:
+        assert line.log_noised is not None
+        return line.log_noised(x.reshape(-1, 1), alpha, sigma).view_as(x).sum(1)
+
+    def log_prob(x: Tensor) -> Tensor:
+        return line.log_prob(x.reshape(-1, 1)).view_as(x).sum(1)
+
+    box, extent = ((-3.0, 3.0),) * dim, ((-4.0, 4.0),) * dim
+    return Target(
+        "bimodal", dim, log_prob, box, 0.0, exact=exact, extent=extent, log_noised=log_noised
+    )
+
+
 def unequal_modes(dim: int = 5) -> Target:
     """A wide mode, a thin tilted one and a small sharp one, with masses 0.6, 0.3 and 0.1."""
     means = torch.zeros(3, dim, dtype=torch.float64)

@@ -1,4 +1,4 @@
-"""Laws in the plane, carried through the Euler scheme on a mesh, with no sampling noise."""
+"""Laws in the plane, carried through a sampler's steps on a mesh, with no sampling noise."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from rbds.bsde.diffusion import Control, Grid, euler_step, signal_and_noise
+from rbds.bsde.method import DRAWS_AT_ONCE, Method
 from rbds.targets.base import Target
 from rbds.tools.randomness import log_normal
 
 _EMPTY = 1e-10  # cells with less mass are dropped, and count as error
 COARSEST = 0.15  # a spacing that resolves the paper's targets
+_TRACE = 1e-8  # the same as `_EMPTY`, where only the cells that hold mass are kept
+_REACH = 4.5  # standard deviations, beyond which a step has a chance of 1e-5
+_FARTHEST = 40.0  # mass that has run so far away is lost
 
 
 def _blur(to: Tensor, source: Tensor, variance: float) -> Tensor:
@@ -135,3 +139,38 @@ def follow(
             mesh = Mesh(target, spacing)
         law = mesh.step(mean(i, x), masses, variance)
     return mesh, law
+
+
+def _after_step(masses: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor, float]:
+    """A mixture of normals on a lattice that resolves them: its points, masses and spacing."""
+    spacing = min(COARSEST, float(sd[masses > masses.max() / 1000].min()))
+    reach = (_REACH * sd.amax(1) / spacing).ceil().long().clamp_max(64)
+    nearest = (mean / spacing).round().long()
+    low = nearest.amin(0) - reach.max()
+    law = masses.new_zeros((nearest.amax(0) + reach.max() - low + 1).tolist())
+    for cells in reach.unique().tolist():
+        for rows in (reach == cells).nonzero()[:, 0].split(2**21 // (2 * cells + 1) ** 2):
+            places = nearest[rows, :, None] + torch.arange(-cells, cells + 1)
+            misses = (spacing * places.double() - mean[rows, :, None]) / sd[rows, :, None]
+            across, down = (-(misses**2) / 2).softmax(2).unbind(1)
+            first, second = (places - low[:, None]).unbind(1)
+            shares = masses[rows, None, None] * across[..., None] * down[:, None]
+            index = first[..., None] * law.shape[1] + second[:, None]
+            law.view(-1).index_add_(0, index.flatten(), shares.flatten())
+    return spacing * ((law > _TRACE).nonzero() + low).double(), law[law > _TRACE], spacing
+
+
+@torch.no_grad()
+def total_variation(method: Method, log_z: float) -> float:
+    """From the target to the law of a method's raw draws. Its steps may have any variances."""
+    model, one = method.model, torch.ones(1, 2, dtype=torch.float64)
+    x, masses, spacing = _after_step(one[:, 0], 0 * one, one)
+    for i in range(model.grid.steps):
+        parts = x.float().split(DRAWS_AT_ONCE)
+        laws = [method.step(model.control, model.grid, i, part) for part in parts]
+        mean = torch.cat([law.mean for law in laws]).double()
+        sd = torch.cat([law.sd.expand_as(law.mean) for law in laws]).double()
+        if not bool((kept := mean.abs().amax(1) < _FARTHEST).any()):
+            return 1.0
+        x, masses, spacing = _after_step(masses[kept], mean[kept], sd[kept])
+    return 1 - float(masses.minimum((model.log_prob(x) - log_z).exp() * spacing**2).sum())

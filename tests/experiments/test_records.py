@@ -116,12 +116,30 @@ def test_controls_replay(store, run):
         assert again[key] == pytest.approx(stored[key], rel=1e-3, abs=1e-4)
 
 
-def test_a_run_of_the_sampler_with_no_box_replays(store):
-    again, stored = execute(run := catalogue.bsde("mixture")), store.read(run)
-    assert again["train_steps"] == stored["train_steps"]
-    assert [again["elbo"], again["ess"]] == pytest.approx(
-        [stored["elbo"], stored["ess"]], abs=0.015
-    )
+@pytest.mark.parametrize(
+    "run",
+    [
+        catalogue.bsde("mixture"),
+        catalogue.bsde("unequal_modes"),
+        catalogue.lacking("funnel", "learned blend", 0),
+        *(catalogue.with_loss("bimodal_20", loss, 0) for loss in catalogue.LOSSES),
+        *(catalogue.compared("bimodal_5", name) for name in catalogue.SAMPLERS),
+        catalogue.compared("bimodal_20", "paper", exact_states=True),
+    ],
+    ids=lambda r: r.key,
+)
+def test_the_first_steps_in_more_dimensions_replay(store, run, monkeypatch):
+    stored, losses = store.read(run)["first_steps"], []
+
+    def first_steps_only(*arguments):
+        losses.extend(islice(train(*arguments), len(stored)))
+        raise InterruptedError
+
+    for module in ("rbds.bsde.sampler", "rbds.experiments.adjoint_runs"):
+        monkeypatch.setattr(f"{module}.train", first_steps_only)
+    with pytest.raises(InterruptedError):
+        execute(run)
+    assert losses == pytest.approx(stored, rel=0.02)
 
 
 def test_each_ablation_changes_one_literal_setting():

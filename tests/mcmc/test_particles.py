@@ -1,9 +1,14 @@
+import math
+
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from rbds import targets
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.multistart import with_lost_modes
 from rbds.mcmc.particles import Particles
 from rbds.mcmc.starts import starting_cloud
 from rbds.mcmc.whitening import Whitening, joint_axes
@@ -31,7 +36,7 @@ def test_whitening_undoes_any_affine_map_of_independent_coordinates(density_of):
     mixing = normal(seeded(0), 4, 4) * torch.tensor([[1e-3], [1], [1], [1e4]])
     density = density_of(lambda x: log_gammas((x - 5) @ mixing.inverse().T), 4)
     x = 5 + sources @ mixing.T
-    units = Whitening.of(density, density.evaluate(x))
+    units = Whitening.of(density, points := density.evaluate(x)).turned(density, points)
     y = units.inward(x)
     assert torch.allclose(y.T.cov(), torch.eye(4).double(), atol=1e-6)
     assert (torch.cat([y, sources], 1).T.corrcoef()[:4, 4:].abs().amax(1) > 0.999).all()
@@ -49,3 +54,43 @@ def test_particles_go_on_following_the_law(density_of, change):
         particles.move(rng) if change == "move" else particles.renew(y, log_weights, rng)
     assert (particles.points.x != before).double().mean() > 0.7
     assert stats.kstest(particles.points.x[:, 0], stats.loggamma(3).cdf).statistic < 0.035
+
+
+@settings(max_examples=5)
+@given(st.integers(4, 12), st.floats(0.05, 0.45), st.integers(0, 999))
+def test_a_lost_mode_is_given_its_share(density_of, dim, share, seed):
+    def log_prob(x):  # the far mode is skewed, so that its peak's Gaussian has the wrong mass
+        far = log_gammas((x - 20) / 0.1) - dim * math.log(0.1 * 2)
+        return 3 + torch.logaddexp(log_normal(x) + math.log1p(-share), far + math.log(share))
+
+    density, rng = density_of(log_prob, dim), seeded(seed)
+    points, eye = density.evaluate(normal(rng, 4000, dim)), torch.eye(dim).double()
+    means = torch.tensor([[0.0], [20 + 0.1 * math.log(3)]]).double().expand(2, dim)
+    peaks = Charts(torch.ones(2).double() / 2, means, torch.stack([eye, 0.075 * eye]))
+    mended = with_lost_modes(density, points, 3 + math.log1p(-share), peaks, rng)
+    assert len(mended.x) == 4000
+    assert (mended.x[:, 0] > 10).double().mean() == pytest.approx(share, rel=0.35)
+    assert with_lost_modes(density, mended, 3.0, peaks, rng) is mended
+
+
+def test_a_high_peak_with_no_mass_adds_nothing(density_of):
+    def log_prob(x):
+        return torch.logaddexp(log_normal(x), log_normal(x - 9, 1e-8) - 12)
+
+    density, rng = density_of(log_prob, 3), seeded(0)
+    points = density.evaluate(normal(rng, 4000, 3))
+    spike = Charts.single(torch.full((3,), 9.0).double(), 1e-4 * torch.eye(3).double())
+    assert with_lost_modes(density, points, 0.0, spike, rng) is points
+
+
+def test_the_particles_hold_a_narrow_mode_that_tempering_loses(density_of):
+    density = density_of(targets.get("unequal_modes").log_prob, 5)
+    cloud = starting_cloud(density.bounds, 10)
+    x = Particles.tempered(density, tuple("abcde"), cloud, 0.25, seeded(1)).points.x
+    assert 0.04 < (x[:, -1] < -5.5).double().mean() < 0.2
+
+
+def test_a_large_effort_keeps_all_its_particles(density_of):
+    density = density_of(log_gammas, 1)
+    particles = Particles.tempered(density, ("x",), starting_cloud(density.bounds, 3), 3, seeded(0))
+    assert len(particles.points.x.unique()) > 11_000

@@ -99,7 +99,7 @@ def test_a_wide_slab_around_a_spike_in_many_dimensions_is_found():
 
 
 def test_more_modes_than_memory_can_list_bring_a_warning(monkeypatch):
-    monkeypatch.setattr("rbds.refined.search.peaks.MOST_PEAKS", 6)
+    monkeypatch.setattr("rbds.mcmc.peaks.MOST_PEAKS", 6)
     target = field.far_gaussians(12, 16)
     with pytest.warns(rbds.ReliabilityWarning, match="new modes"):
         rbds.sample(target.log_prob, 16, 1000, init_scale=40.0, progress=False)

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 from rbds import targets
 from rbds.density import Points
+from rbds.mcmc import sweep
 from rbds.mcmc.charts import Charts
+from rbds.mcmc.climbing import climb
+from rbds.mcmc.peaks import laplace
 from rbds.mcmc.starts import find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
-from rbds.refined.climbing import climb
 from rbds.refined.recipe import Recipe
-from rbds.refined.search import sweep
-from rbds.refined.search.peaks import laplace
 from rbds.refined.search.stage import find_peaks, search
 from rbds.targets import field
 from rbds.targets.base import doubles

@@ -12,7 +12,7 @@ from rbds.bsde.adjoint.loss import total_loss
 from rbds.bsde.adjoint.networks import Model, information
 from rbds.bsde.adjoint.settings import Settings, ladder
 from rbds.bsde.adjoint.states import MovingParticles
-from rbds.bsde.diffusion import Grid
+from rbds.bsde.diffusion import Beta, Grid
 from rbds.bsde.losses import Loss
 from rbds.bsde.method import Method
 from rbds.bsde.networks import Network
@@ -41,6 +41,11 @@ def assemble(
     model = Model(particles, s, grid, rng, network)
     states = MovingParticles(model, particles)
     return Method(model, states, total_loss, model.step, particles.units, optimiser=Soap)
+
+
+def beta_for(particles: Particles) -> Beta:
+    """The ladder that reaches down to the finest detail of the particles."""
+    return partial(ladder, _UNSEEN_DETAIL * float(information(particles).max()))
 
 
 _ADVICE = "Train on, or fit again with a larger effort=. Declare hard edges as bounds."
@@ -108,11 +113,10 @@ def fit(
         [s.train_steps] if "train_steps" in changes else [math.ceil(effort * k) for k in ROUNDS]
     )
     losses, before, earlier = list[float](), -math.inf, None
-    for done, steps in enumerate(rounds, 1):
-        beta = partial(ladder, _UNSEEN_DETAIL * float(information(particles).max()))
-        s = s.but(train_steps=steps, beta=changes.get("beta", beta))
+    for steps in rounds:
+        s = s.but(train_steps=steps, beta=changes.get("beta", beta_for(particles)))
         sampler = solve(CHOICE, particles, s, own, rng, progress, callback, losses)
-        if done == len(rounds) or len(sampler.losses) < len(losses) + steps:  # or it was stopped
+        if len(rounds) == 1 or len(sampler.losses) < len(losses) + steps:  # or it was stopped
             break
         log_weights = sampler._method.draw(_JUDGING_PATHS, rng)[1].nan_to_num(-math.inf)
         elbo = float(log_weights.sort().values[round(_OUTLYING * _JUDGING_PATHS) :].mean())

@@ -11,20 +11,22 @@ _LEAST_STRETCH = 0.3  # so that a step whose variance is learned too small canno
 
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
-    """About the KL divergence from the true steps to ours, plus the variance of the blend."""
+    """The regression on fresh end points. Each is noised twice, with opposite signs."""
     count, steps = model.settings.batch_size, model.grid.steps
     ends = states(torch.full((count,), steps, device=generator.device), generator)
-    i, noise = (
-        integers(generator, steps, count).repeat(2),
-        normal(generator, *ends.shape, dtype=ends.dtype),
-    )
-    noise, (alpha, sigma, step) = torch.cat([noise, -noise]), model.noise_levels(i)
-    score, log_stretch, blend = model.heads(i, alpha * ends.repeat(2, 1) + sigma * noise)
+    i, noise = integers(generator, steps, count), normal(generator, *ends.shape, dtype=ends.dtype)
+    return regression(model, i.repeat(2), ends.repeat(2, 1), torch.cat([noise, -noise]))
 
-    end_value, denoising = model.target_score(ends).to(ends).repeat(2, 1) / alpha, -noise / sigma
+
+def regression(model: Model, i: Tensor, ends: Tensor, noise: Tensor) -> Tensor:
+    """About the KL divergence from the true steps to ours, plus the variance of the blend."""
+    alpha, sigma, step = model.noise_levels(i)
+    score, log_stretch, blend = model.heads(i, alpha * ends + sigma * noise)
+
+    end_value, denoising = model.target_score(ends).to(ends) / alpha, -noise / sigma
     error = torch.lerp(end_value, denoising, blend) - score
     slope = (error * (denoising - score) - blend / sigma**2).detach()
     stretch = log_stretch.exp()
     of_mean = step * error**2 / stretch.detach().clamp_min(_LEAST_STRETCH)
     of_variance = log_stretch + (1 + step * slope) / stretch - 1
-    return steps * (of_mean + of_variance).sum(1).mean() / 2
+    return model.grid.steps * (of_mean + of_variance).sum(1).mean() / 2

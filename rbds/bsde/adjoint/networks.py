@@ -9,10 +9,10 @@ from torch import Generator, Tensor
 
 from rbds.bsde import networks
 from rbds.bsde.adjoint.settings import Settings
-from rbds.bsde.diffusion import Control, Grid, signal_and_noise
+from rbds.bsde.diffusion import Control, Grid
 from rbds.bsde.networks import Network, perceptron, time_features
 from rbds.bsde.paths import transport
-from rbds.bsde.steps import Transition, step_mean
+from rbds.bsde.steps import Transition
 from rbds.mcmc.particles import Particles
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal
@@ -72,13 +72,17 @@ class Model(networks.Model):
         exact = self.target_score(x).to(x) if at_the_end.any() else 0
         return self.betas[i] * torch.where(at_the_end, exact, self.heads(i, x).score)
 
-    def step(self, control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
+    def transition(self, i: Tensor, x: Tensor) -> Transition:
         """The normal with a step's true mean and true variances, (s²/a²)(1 + s² ∂²u)."""
-        now = i + self.grid.steps - grid.steps  # `grid` may be the last part of ours
-        score, log_stretch, _ = self.heads(torch.full((len(x),), now, device=x.device), x)
-        a, s = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
-        sd = s / a * (log_stretch / 2).exp()
-        return Transition(grid.betas[i] * score, step_mean(x, score, a), sd)
+        (score, log_stretch, _), step = self.heads(i, x), self.noise_levels(i)[2]
+        a = (self.clock[i + 1, None] - self.clock[i, None]).exp().to(x)
+        sd = (step * log_stretch.exp()).sqrt() / a
+        return Transition(self.betas[i] * score, (x + step * score) / a, sd)
+
+    def step(self, _: Control, grid: Grid, i: int, x: Tensor) -> Transition:
+        """The same, as the solver asks for it. Its `grid` may be the last part of ours."""
+        now = i + self.grid.steps - grid.steps
+        return self.transition(torch.full((len(x),), now, device=x.device), x)
 
     @torch.no_grad()
     def u(self, i: Tensor, x: Tensor) -> Tensor:

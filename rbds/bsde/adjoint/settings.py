@@ -39,5 +39,5 @@ class Settings(BaseSettings):
     warmup_start: Share = 0.02  #: the first rate, as a share of the peak
     weight_decay: Weight = 0.0  #: the optimiser's decay
     max_gradient_norm: float = 1.0  #: gradient clipping
-    ema_decay: Share = 0.99  #: decay of the average of the weights
-    ema_start: Count = 200  #: the step after which averaging starts
+    ema_decay: Share = 0.0  #: decay of an average of the weights, which gains nothing here
+    ema_start: Count = 0  #: the step after which averaging starts

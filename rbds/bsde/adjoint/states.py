@@ -9,25 +9,26 @@ from rbds.bsde.states import States, noised
 from rbds.mcmc.particles import Particles
 from rbds.tools.randomness import integers, normal
 
-# Steps. Moving then takes about a tenth of the time, and renewing a quarter.
-MOVE_EVERY, RENEW_EVERY = 20, 400
 RENEWAL_PATHS = 2048
 
 
 class MovingParticles(States):
     """Markov chains mix slowly in a funnel and not at all between modes. Renewal does both."""
 
+    # Steps. Moving then takes about a tenth of the time, and renewing a quarter.
+    move_every, renew_every = 20, 400
+
     def __init__(self, model: Model, particles: Particles) -> None:
         self.model, self.particles = model, particles
 
     @torch.no_grad()
     def refresh(self, step: int, steps: int, generator: Generator) -> None:
-        if step and step % RENEW_EVERY == 0:
+        if step and step % self.renew_every == 0:
             model = self.model
             x = normal(generator, RENEWAL_PATHS, model.dim, dtype=torch.float32)
             x, log_ratio = transport(model.control, model.grid, x, generator, model.step)
             self.particles.renew(x, model.log_prob(x) + log_ratio, generator)
-        if step % MOVE_EVERY == 0:
+        if (step + 1) % self.move_every == 0:
             self.particles.move(generator)
 
     def __call__(self, i: Tensor, generator: Generator) -> Tensor:

@@ -10,12 +10,12 @@ from torch import Generator, Tensor
 from rbds.density import Density, Points, faults
 from rbds.draws.weights import quantiles
 from rbds.mcmc.charts import Charts, normalise
+from rbds.mcmc.climbing import climb
+from rbds.mcmc.peaks import Peaks, add_peaks
 from rbds.mcmc.starts import where_to_look
-from rbds.refined.climbing import climb
 from rbds.refined.frugal.ledger import Ledger
 from rbds.refined.mixture.stage import THIN
 from rbds.refined.proposal import Proposal, Sample
-from rbds.refined.search.peaks import Peaks, add_peaks
 from rbds.tools.randomness import LOG_2PI
 
 _SWEEP, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rbds.density import Points
-from rbds.refined.climbing import climb
+from rbds.mcmc.climbing import climb
 
 _MOST_DRIVERS = 6
 _WORTH_A_DRIVER = 0.05  # nats, beyond the noise, that a covariance which varies with it could gain

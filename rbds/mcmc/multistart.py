@@ -1,0 +1,127 @@
+"""Finding the modes, by climbing from many starts."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from rbds.density import Density, Points, faults
+from rbds.mcmc import sweep
+from rbds.mcmc.charts import Charts
+from rbds.mcmc.climbing import INFINITE, climb
+from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.peaks import MOST_PEAKS, Peaks, add_peaks, most_peaks, typical_variances
+from rbds.mcmc.starts import find_starts
+from rbds.tools.randomness import log_normal, normal, systematic
+
+CLIMBERS = 160  # in the first wave. Each later wave has twice as many.
+_MOST_WAVES = 5  # after the first
+_WAVE_NUMBERS = 2**17  # in the places of one wave, beyond which waves stop growing
+_PER_MODE = 50  # climbers. A basin a tenth of the average is then hit 99 times in 100.
+_CROWD = 2000  # climbers, after which a list that is still a tenth as long will not be finished
+NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for another to follow
+_VALUES_PER_CLIMBER = 256  # so that a sweep's climbs cost about as much as its values
+_ZOOM = 1.5  # the scale of the second sweep, in spreads of the peaks
+_FEW = 16  # particles. A network does not learn a mode from fewer, and chance can lose as many.
+_TRIAL_DRAWS = 256  # at each peak, to weigh it
+
+
+def multistart(
+    density: Density,
+    cloud: Cloud,
+    starts: Points,
+    generator: Generator,
+    effort: float = 1.0,
+    sweeps: bool = True,
+) -> tuple[Peaks, Tensor, int]:
+    """The peaks, which of them only the last wave found, and the points tried.
+
+    The first climbers start at random. In few dimensions, a sweep of the cloud and a closer one
+    around the peaks then pick the starts. Larger waves follow for as long as they find mass.
+    """
+    nothing = Peaks(starts.take(slice(0)), starts.x.new_empty(0, density.dim, density.dim))
+    peaks = add_peaks(density, nothing, _tops(density, starts, typical_variances(starts)))
+    tried, known = len(starts.x), 1
+    if sweeps and density.dim <= sweep.MOST_DIM:
+        tried = sweep.affordable(density, effort)
+        for zoomed in (False, True):
+            known = max(len(peaks.roots), 1)
+            where = _around(peaks, cloud) if zoomed and len(peaks.roots) else cloud
+            peaks = add_peaks(density, peaks, _swept(density, where, tried, generator))
+    climbers, count, most = len(starts.x), len(starts.x), most_peaks(density.dim)
+    for _ in range(_MOST_WAVES):
+        masses = peaks.log_masses.softmax(0)
+        # With no sweep, only a crowd of climbers can show that none of many modes is missing.
+        modes = int((masses > NEW_MASS).sum()) if density.dim > sweep.MOST_DIM else 0
+        if (float(masses[known:].sum()) < NEW_MASS and climbers >= _PER_MODE * modes) or (
+            len(masses) == most or (climbers > _CROWD and len(masses) > climbers // 10)
+        ):
+            break
+        known, count = len(masses), min(2 * count, max(_WAVE_NUMBERS // density.dim, count))
+        more = find_starts(density, cloud, count, generator)
+        peaks = add_peaks(density, peaks, _tops(density, more, typical_variances(more)))
+        tried, climbers = tried + len(more.x), climbers + count
+    # In a full list, the second half counts as late.
+    order = torch.arange(len(peaks.roots), device=generator.device)
+    return peaks, order >= (most // 2 if len(order) == most else known), tried
+
+
+def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
+    """Where climbers come to rest. One that is still rising may be running down a funnel."""
+    ends, arrived = climb(density.evaluate, starts, variances)
+    if float(ends.x[ends.log_p.argmax()].abs().max()) > INFINITE:
+        raise ValueError(faults.IMPROPER.format(where="as it is followed uphill"))
+    return ends.take(arrived)
+
+
+def _around(peaks: Peaks, cloud: Cloud) -> Cloud:
+    """A cloud over the peaks that may hold mass, and no wider than the first."""
+    charts = peaks.charts()
+    variances = charts.means.var(0, correction=0) + charts.roots.square().sum(2).mean(0)
+    closer = _ZOOM * variances.sqrt()
+    centre = charts.means.mean(0)
+    keep = (closer > cloud.scale) & ((centre - cloud.centre).abs() < cloud.spread)
+    return Cloud(torch.where(keep, cloud.centre, centre), closer.minimum(cloud.scale))
+
+
+def _swept(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:
+    """The ends of climbs from the highest tops of a sweep."""
+    tops = sweep.sweep(density, cloud, count, generator)
+    highest = density.raw(tops[: min(max(count // _VALUES_PER_CLIMBER, 32), 2 * MOST_PEAKS)])
+    starts = highest.take(highest.mended().log_p.isfinite())
+    if not len(starts.x):
+        return starts
+    faults.check_slopes(density, highest, starts.log_p.max())
+    # A first step of a tenth of the lattice's spacing, so as not to leap out of a small basin.
+    spacing = 4 * cloud.scale * count ** (-1 / density.dim)
+    slopes = (starts.score * spacing).norm(dim=1, keepdim=True).clamp_min(1e-3)
+    return _tops(density, starts, spacing.square() / (10 * slopes))
+
+
+def with_lost_modes(
+    density: Density, points: Points, log_z: float, peaks: Charts, rng: Generator
+) -> Points:
+    """Tempered `points` and their log Z, joined by draws at any heavy peak that they have lost.
+
+    Importance sampling weighs the ellipsoid around each peak, so no peak has to be normal.
+    """
+    count, dim = points.x.shape
+    reach = dim + 4 * math.sqrt(2 * dim)  # of a squared distance: four of its standard deviations
+    held = (peaks.distances(points.x) < reach).sum(1)
+    if not bool((held < _FEW).any()):
+        return points
+    means, roots, held = (part[held < _FEW] for part in (peaks.means, peaks.roots, held))
+    noise = normal(rng, len(means), _TRIAL_DRAWS, dim)
+    x = (means[:, None] + noise @ roots.mT).flatten(0, 1)
+    log_w = density.log_prob(x).view(noise.shape[:2]) - log_normal(noise) + roots.logdet()[:, None]
+    log_w[noise.square().sum(2) > reach] = -math.inf
+    log_due = log_w + math.log(count / _TRIAL_DRAWS) - log_z  # what a draw is worth, in particles
+    lost = log_due.logsumexp(1) > (2 * held + _FEW).log()
+    if not bool(lost.any()):
+        return points
+    log_due[~lost] = -math.inf
+    # At most half, as these draws are rougher than the particles. Renewal corrects the shares.
+    share = min(float((log_due.logsumexp((0, 1)) - math.log(count)).sigmoid()), 0.5)
+    found = density.evaluate(x[systematic(rng, log_due.flatten().softmax(0), round(share * count))])
+    both = found.join(points.take(slice(len(found.x), None)))
+    return both.take(torch.randperm(count, generator=rng, device=rng.device))
