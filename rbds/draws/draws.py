@@ -3,15 +3,17 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from rbds.draws import reliability, weights
 from rbds.draws.summary import Summary
-from rbds.tools.checks import seeded, whole_number
+from rbds.tools.checks import blaming, real_number, seeded, tensor_of_shape, whole_number
 from rbds.tools.extras import require
 from rbds.tools.randomness import systematic
 
@@ -62,6 +64,31 @@ class Draws:
     def __len__(self) -> int:
         return len(self.log_weights)
 
+    def __getitem__(self, name: str) -> Tensor:
+        """The raw draws of one coordinate, (n,). They follow the target only with `weights`."""
+        if name not in self.names:
+            raise KeyError(f"no coordinate is called {name!r}; the names are {self.names}")
+        return self.particles[:, self.names.index(name)]
+
+    __iter__ = None  # or Python would take the method above for a sequence's
+
+    def assign(self, /, **quantities: Any) -> "Draws":
+        """The same draws and weights, with derived quantities as further coordinates.
+
+        Each is one number for each draw, as in `draws.assign(ratio=draws["a"] / draws["b"])`. A
+        name that is already there is replaced.
+        """
+        columns = {name: self[name] for name in self.names}
+        for name, values in quantities.items():
+            with blaming(f"{name} must hold one number for each of the {len(self):,} draws"):
+                values = values if isinstance(values, Tensor) else np.array(values, dtype=float)
+                values = torch.as_tensor(values).detach().to(self.particles.device, torch.float64)
+                columns[name] = tensor_of_shape(values, len(self))
+            if not bool(values[self.log_weights > -math.inf].isfinite().all()):
+                raise ValueError(f"{name} is NaN or infinite at a draw that has weight")
+        particles = torch.stack([column.double() for column in columns.values()], 1)
+        return replace(self, particles=particles, names=tuple(columns))
+
     @property
     def weights(self) -> Tensor:
         """The weights, scaled to sum to one."""
@@ -101,9 +128,15 @@ class Draws:
         generator = seeded(seed, self.particles.device)
         return self.particles[systematic(generator, self.weights, whole_number("count", count))]
 
-    def summary(self) -> Summary:
-        """Weighted means, standard deviations and quantiles by name, with Monte Carlo errors."""
-        return Summary(self.particles, self.weights, self.names)
+    def summary(self, interval: float = 0.9) -> Summary:
+        """Weighted means, standard deviations and quantiles by name, with Monte Carlo errors.
+
+        The outer two quantiles enclose the share `interval`. The result is a dict of dicts, so
+        `pandas.DataFrame(draws.summary()).T` has the rows and columns that are printed.
+        """
+        if not 0 < real_number("interval", interval) < 1:
+            raise ValueError(f"interval must lie between 0 and 1, as 0.95 does; got {interval}")
+        return Summary(self.particles, self.weights, self.names, float(interval))
 
     def plot(self, names: "Sequence[str] | None" = None) -> "Figure":
         """A corner plot of the named coordinates: by default, the first ten."""

@@ -1,55 +1,57 @@
 """A table of weighted estimates, with their Monte Carlo errors."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from html import escape
 
 from torch import Tensor
 
 from rbds.draws.weights import quantiles
 
-COLUMNS = ("mean", "sd", "5%", "50%", "95%", "mcse_mean", "mcse_sd")
+_LONGEST = 12  # characters of a number, beyond which it gets an exponent
 
 
-def _estimates(values: Tensor, weights: Tensor) -> dict[str, float]:
+def _estimates(values: Tensor, weights: Tensor, interval: float) -> dict[str, float]:
     mean = weights @ values
     squares = (values - mean).square()
     sd = (weights @ squares).sqrt()
+    levels = [(1 - interval) / 2, 0.5, (1 + interval) / 2]
+    cuts = zip(levels, quantiles(values, weights, weights.new_tensor(levels)), strict=True)
+    row = {"mean": mean, "sd": sd} | {f"{100 * level:.10g}%": cut for level, cut in cuts}
     # The variance of a self-normalised mean of f is Σ w² (f - mean f)².
-    mean_error = (weights.square() @ squares).sqrt()
-    sd_error = (weights * (squares - sd**2)).norm() / (2 * sd)
-    cuts = quantiles(values, weights, weights.new_tensor([0.05, 0.5, 0.95]))
-    return dict(zip(COLUMNS, map(float, (mean, sd, *cuts, mean_error, sd_error)), strict=True))
+    row["mcse_mean"] = (weights.square() @ squares).sqrt()
+    row["mcse_sd"] = (weights * (squares - sd**2)).norm() / (2 * sd)
+    return {column: float(value) for column, value in row.items()}
+
+
+def _to_place(value: float, place: int) -> str:
+    """The value, rounded to the digit of 10^place."""
+    plain = f"{round(value, -place):z.{max(-place, 0)}f}"
+    if len(plain) <= _LONGEST:
+        return plain
+    digits = math.floor(math.log10(abs(value))) - place if value else 0
+    return min(plain, f"{round(value, -place):z.{min(max(digits, 0), 16)}e}", key=len)
 
 
 def _formatted(row: dict[str, float]) -> list[str]:
     """Each estimate to the third figure of the spread, and each error to two figures."""
     place = math.floor(math.log10(row["sd"])) - 2 if 0 < row["sd"] < math.inf else 0
-    estimates = [f"{round(row[column], -place):z.{max(-place, 0)}f}" for column in COLUMNS[:5]]
-    return estimates + [f"{row[column]:.2g}" for column in COLUMNS[5:]]
+    return [f"{v:.2g}" if key.startswith("mcse") else _to_place(v, place) for key, v in row.items()]
 
 
-class Summary(Mapping[str, dict[str, float]]):
+class Summary(dict[str, dict[str, float]]):
     """Prints as a table, and reads as `summary["name"]["mean"]`."""
 
-    def __init__(self, particles: Tensor, weights: Tensor, names: Sequence[str]) -> None:
+    def __init__(
+        self, particles: Tensor, weights: Tensor, names: Sequence[str], interval: float = 0.9
+    ) -> None:
         kept = weights > 0
-        self._rows = {
-            name: _estimates(column[kept].double(), weights[kept])
-            for name, column in zip(names, particles.T, strict=True)
-        }
-
-    def __getitem__(self, name: str) -> dict[str, float]:
-        return self._rows[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._rows)
-
-    def __len__(self) -> int:
-        return len(self._rows)
+        for name, column in zip(names, particles.T, strict=True):
+            self[name] = _estimates(column[kept].double(), weights[kept], interval)
 
     def _cells(self) -> list[list[str]]:
-        return [["", *COLUMNS], *([name, *_formatted(row)] for name, row in self.items())]
+        header = ["", *next(iter(self.values()))]
+        return [header, *([name, *_formatted(row)] for name, row in self.items())]
 
     def __repr__(self) -> str:
         cells = self._cells()

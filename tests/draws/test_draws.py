@@ -1,10 +1,12 @@
 import math
+import pickle
 import sys
 import types
 import warnings
 
 import arviz
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -119,3 +121,44 @@ def test_to_arviz_follows_the_signature_of_version_1(monkeypatch):
 def test_the_elbo_is_the_mean_log_weight():
     draws = Draws(torch.zeros(2, 1), torch.tensor([1.0, 3.0]), ("x",))
     assert draws.elbo == 2 < draws.log_z
+
+
+def test_a_derived_quantity_keeps_the_weights():
+    draws = tilted()
+    assert torch.equal(draws["b"], draws.particles[:, 1])
+    more = draws.assign(growth=draws["a"].exp(), positive=draws["a"] > 0, b=draws["b"].numpy() + 1)
+    rows, truth = more.summary(), {"growth": math.e, "positive": 0.69146, "b": 1.0}
+    assert more.names == ("a", "b", "growth", "positive") and more.log_z == draws.log_z
+    assert all(abs(rows[k]["mean"] - v) < 4 * rows[k]["mcse_mean"] for k, v in truth.items())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: d["c"], "the names are"),
+        (lambda d: list(d), "not iterable"),
+        (lambda d: d.assign(c=d.particles), "c must hold one number for each"),
+        (lambda d: d.assign(c=lambda x: x), "c must hold one number for each"),
+        (lambda d: d.assign(c=d["a"].log()), "c is NaN"),
+        (lambda d: d.summary(95), "between 0 and 1"),
+    ],
+)
+def test_a_bad_request_is_named(call, message):
+    with pytest.raises((KeyError, TypeError, ValueError), match=message):
+        call(tilted(100))
+
+
+def test_the_summary_has_a_chosen_interval_and_pandas_takes_it_whole():
+    table = pd.DataFrame(summary := tilted().summary(interval=0.95)).T
+    assert list(table.index) == ["a", "b"] and table.shape == (2, 7)
+    assert [*table.loc["a", ["2.5%", "97.5%"]]] == pytest.approx([-1.46, 2.46], abs=0.12)
+    assert repr(pickle.loads(pickle.dumps(summary))) == repr(summary)
+
+
+@given(st.integers(-60, 60), st.integers(0, 7))
+def test_a_summary_is_short_and_keeps_three_figures_of_the_spread(power, offset):
+    draws = tilted(200)
+    summary = draws.assign(a=(draws["a"] + 10.0**offset) * 10.0**power).summary()
+    cells = repr(summary).splitlines()[1].split()
+    assert max(map(len, cells)) <= 17
+    assert abs(float(cells[1]) - summary["a"]["mean"]) < 0.006 * summary["a"]["sd"]
