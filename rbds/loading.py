@@ -43,6 +43,9 @@ def load(
     The file knows how the function is called, so `numpy` may be left out. So may the `prior`,
     unless it has a distribution of your own making. A `pool` is as for `rbds.fit`.
 
+    The function is known by 64 of its values, where the mass was. So a change elsewhere, such as a
+    new mode, goes unseen, and `check()` still reports on the old fit. After an edit, fit again.
+
     If you gave the `fit` of `paper`, `mended` or `bsde` a `network`, pass the same one. Your own
     `loss` and `states` are needed only to go on training.
 

@@ -1,8 +1,6 @@
 """A NumPy log-density, which gives values alone, and the pool that shares out its calls."""
 
 import math
-import multiprocessing.pool
-import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,10 +11,11 @@ import torch
 from torch import Tensor
 
 from rbds.density.function import agree, check_rowwise
-from rbds.tools.worker import ArrayFunction, FormError, try_unpickling
+from rbds.tools.worker import ArrayFunction, FormError
 
 _PIECES, _LARGEST = 32, 256  # into which a batch is cut, and the most points in one
 _ERRAND = 0.1  # seconds of work, beside which the cost of sending it to a worker is slight
+_PATIENCE = 0.5  # seconds of waiting, between two looks at whether the workers live
 _SENDABLE = (
     "Define it at the top level of a module that the workers can import, before the pool starts: "
     "not as a lambda, nor inside another function. Give it data with functools.partial"
@@ -44,28 +43,38 @@ class BlackBox:
         """One call in this process, which may raise."""
         return x.new_tensor(self.function.values(_array(x)).astype(float))
 
-    def pieces(self, x: Tensor, start: int) -> Iterator[Tensor]:
-        """The values from row `start` on, as they come in, with NaN where the function raises.
+    def pieces(
+        self, x: Tensor, start: int = 0, spare: float = math.inf
+    ) -> Iterator[tuple[Tensor, int]]:
+        """The values from row `start` on, as they come in, and the rows that each piece repeated.
 
-        A batch is cut in the same way with a pool as without, since rounding can depend on that.
+        A piece that raises is tried again row by row, and has NaN where that raises too. If the
+        `spare` evaluations would not pay for that, the rows go one by one from the start. A batch
+        is cut in the same way with a pool as without, since rounding can depend on that.
         """
         size = min(math.ceil(len(x) / _PIECES), _LARGEST)
         if self.function.looped:
             size = min(size, math.floor(_ERRAND / self.seconds))
+        elif spare < len(x):
+            size = 1
         rows, size = _array(x), max(size, 1)
         errands = [rows[first : first + size] for first in range(start, len(rows), size)]
-        results = _mapper(self.pool)(self.function.attempt, errands) if errands else ()
-        for errand, values in zip(errands, results, strict=True):
-            if not (isinstance(values, np.ndarray) and values.shape == errand.shape[:1]):
-                raise TypeError(f"pool.map must give the results in order, got {values!r:.100}")
-            yield x.new_tensor(values)
+        results = _mapped(self.pool, self.function.attempt, errands) if errands else ()
+        for errand, result in zip(errands, results, strict=True):
+            if not (isinstance(result, tuple) and np.shape(result[0]) == errand.shape[:1]):
+                raise TypeError(f"pool.map must give the results in order, got {result!r:.100}")
+            yield x.new_tensor(result[0]), result[1]
+
+    def _values(self, x: Tensor) -> Tensor:
+        return torch.cat([values for values, _ in self.pieces(x, spare=0)])
 
     def shared_with(self, pool: Pool, x: Tensor) -> "BlackBox":
         """The same with a pool, once its workers have given our own values at the points `x`."""
         if isinstance(pool, type) or not callable(getattr(pool, "map", None)):
             raise TypeError(
                 "pool must be a running pool with a map method, such as "
-                f"concurrent.futures.ProcessPoolExecutor(4); got {pool!r}"
+                f"concurrent.futures.ProcessPoolExecutor(4); got {pool!r}. joblib.Parallel has "
+                "none, but joblib.externals.loky.get_reusable_executor(4) has"
             )
         if hasattr(pool, "get_executor"):  # a Dask client's own map gives futures
             pool = pool.get_executor(pure=False)
@@ -73,17 +82,12 @@ class BlackBox:
             raise ValueError("pool does no work: it has been closed, or its workers have died")
         shared = replace(self, pool=pool)
         try:
-            # This kind of pool would wait for ever on a worker that fails to open its errand.
-            if isinstance(pool, multiprocessing.pool.Pool) and not _has_threads(pool):
-                (failure,) = pool.map(try_unpickling, [pickle.dumps(self.function)])
-                if failure:
-                    raise pickle.UnpicklingError(failure)
-            theirs = torch.cat(list(shared.pieces(x, 0)))
+            theirs = shared._values(x)
         except Exception as error:
             raise TypeError(
                 f"log_prob could not be sent to the pool's workers: {error!r:.300}. {_SENDABLE}"
             ) from error
-        if not agree(self, torch.cat(list(replace(self, pool=None).pieces(x, 0))), theirs):
+        if not agree(self, replace(self, pool=None)._values(x), theirs):
             raise ValueError(
                 "log_prob gives other values in the pool's workers than here, or raises there. "
                 "They may hold older data or lack a file: start the pool after all is set up"
@@ -91,13 +95,32 @@ class BlackBox:
         return shared
 
 
-def _has_threads(pool: multiprocessing.pool.Pool) -> bool:
-    return isinstance(pool, multiprocessing.pool.ThreadPool)
+def _mapped(pool: Pool | None, function: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+    """The results as they come, so that a checkpoint can keep them."""
+    if pool is None:
+        yield from map(function, items)
+    elif not hasattr(pool, "_pool") or not hasattr(pool, "imap"):
+        yield from getattr(pool, "imap", pool.map)(function, items)
+    else:  # multiprocessing's pool, or a copy of it, waits for ever on the errand of a dead worker
+        workers, results = set(pool._pool), pool.imap(function, items)
+        for _ in items:
+            yield _awaited(results, pool._pool, workers)
 
 
-def _mapper(pool: Pool | None) -> Callable[..., Iterable[Any]]:
-    """`imap` hands over results as they come, and so lets a checkpoint keep them."""
-    return map if pool is None else getattr(pool, "imap", pool.map)
+def _awaited(results: Any, present: list[Any], workers: set[Any]) -> Any:
+    while True:
+        try:
+            return results.next(_PATIENCE)
+        except Exception as error:
+            # Each copy of multiprocessing has its own class, and the function's errors are NaNs.
+            if type(error).__name__ != "TimeoutError":
+                raise
+        workers.update(present)
+        if codes := [worker.exitcode for worker in workers if worker.exitcode]:
+            raise ChildProcessError(
+                f"a worker of the pool died, with exit code {codes[0]}. It may have crashed, run "
+                "out of memory, or failed to import log_prob. A checkpoint keeps the values so far"
+            )
 
 
 def is_running(pool: Pool) -> bool:

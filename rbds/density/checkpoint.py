@@ -28,7 +28,7 @@ FORMAT = archive.Format(1, "checkpoint")
 _SPREAD = 100  # points from all over the run. They show 99 in 100 edits that touch a twentieth.
 _HIGHEST, _BROKEN = 8, 8  # further points by which the function is known
 _SHUFFLE = 1_000_003  # a prime. The bits of a float, modulo it, put points in a haphazard order.
-_DRIFT = 1e-8  # by which another processor's rounding may move the marks
+_DRIFT = 1e-8  # by which another processor's rounding may move the marks, in spreads of the points
 _PAUSE = 30  # times as long as a write took, before the next
 
 
@@ -109,9 +109,11 @@ class Checkpoint:
     def recall(self, points: Points, gradient: bool) -> int:
         """Begin a batch, and write what is stored of it into `points`. Returns how many rows."""
         marks, width = _marks(points.x), 1 + gradient * points.x.shape[1]
+        y = points.x.nan_to_num(0, 0, 0).cpu()
+        slack = _DRIFT * (y - y[0]).abs().mean(0)
         for k, batch in enumerate(self._unused):
             alike = (batch.count, batch.numbers.shape[1]) == (len(points.x), width)
-            if alike and bool(((batch.marks - marks).abs() <= _DRIFT * marks[0]).all()):
+            if alike and bool(((batch.marks - marks).abs() <= slack).all()):
                 self._current, done = self._unused.pop(k), len(batch.numbers)
                 points.log_p[:done] = batch.numbers[:, 0]
                 if gradient:

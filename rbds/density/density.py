@@ -225,7 +225,8 @@ class Density:
                 yield count
             return
         x, log_base = self.placed(points.x)
-        for values in self.function.pieces(x, done):
+        for values, repeated in self.function.pieces(x, done, self.meter.left - (len(x) - done)):
+            self.meter.evaluations += repeated
             rows = slice(done, done := done + len(values))
             points.log_p[rows] = _joined(values, log_base[rows], self.prior)
             yield done

@@ -17,6 +17,9 @@ _SUSPECTS = 8  # broken points that one audit follows up: the nearest to the mas
 _BLIND_SHARE = 0.01  # of the prior. Solvers often fail in corners that are smaller.
 _HALVINGS = 30  # of the way to a suspect, which may lie a billion times too far
 _MOST_ROUNDING = 0.02  # in the log-density. More would show in the weights.
+_FEWEST_STEPS = 16  # of rounding, within one standard deviation
+_SINGLE = torch.finfo(torch.float32).eps
+_FLOOR = -745.0  # a log-density whose exponential is zero even in float64
 _REACHES = (1e4, 1e6)  # widths of the mass, between which a tail's power is measured
 _REAL_TAIL = 20.0  # a flat tail counts unless it lies this far below the typical density
 IMPROPER = (
@@ -143,6 +146,8 @@ def check_repeatable(density: Density, known: Points) -> None:
 
 def check_precision(density: Density, typical: Points) -> None:
     """Refuse a density whose mass lies where its floats cannot show its shape."""
+    _check_rounded_points(density, typical.x)
+    _check_floor(density, typical)
     edge = density.resolved(typical.x)
     beyond = (typical.x - edge).sign()
     if bool((rows := beyond.any(1)).any()):  # there we assume a power law, so test that
@@ -160,6 +165,42 @@ def check_precision(density: Density, typical: Points) -> None:
             f"log_prob is about {size:.3g} in size where the mass lies, so rounding hides its "
             "shape. Compute it in float64, or drop its additive constant"
         )
+
+
+def _check_floor(density: Density, typical: Points) -> None:
+    """Warn if the function has shown only one value, and that looks as if it meant "impossible"."""
+    values = typical.log_p - density.placed(density.resolved(typical.x))[1]
+    if (top := float(values.max())) < _FLOOR and torch.allclose(values, values.max(), 1e-12, 0):
+        text = (
+            f"log_prob has the same value, {top:.3g}, wherever the draws lie. If that stands for "
+            "'impossible', the search has found nothing else: return -inf there instead."
+        )
+        warnings.warn(text, ReliabilityWarning, stacklevel=2)
+
+
+def _check_rounded_points(density: Density, y: Tensor) -> None:
+    """Refuse a density whose mass is narrower than the steps in which it sees a coordinate."""
+    x, bounds = density.to_user(y), density.bounds
+    centre, spread = x.median(0).values, x.std(0)
+    room = (centre - bounds.low).minimum(bounds.high - centre).nan_to_num(0, 0)
+    grain = _FEWEST_STEPS * torch.finfo(x.dtype).eps * room  # the map from y counts from a bound
+    if bool((merged := grain > spread.maximum(_SINGLE * centre.abs())).any()):
+        raise ValueError(
+            f"the bounds of coordinate {int(merged.nonzero()[0]) + 1} are so far from the mass "
+            "that rounding hides its shape. For no bound, write None"
+        )
+    steps = _SINGLE * centre.abs()
+    for j in ((steps > spread) & (spread > 0)).nonzero()[:, 0].tolist():
+        tried = x[:_SUSPECTS].repeat(3, 1, 1)
+        tried[1, :, j], tried[2, :, j] = tried[1, :, j].float(), tried[2, :, j] + steps[j]
+        tried = bounds.unconstrain(tried.flatten(0, 1))
+        here, rounded, moved = (density.log_prob(tried) - density.placed(tried)[1]).view(3, -1)
+        rise = (moved - here).abs().nanmedian()
+        if rise > _MOST_ROUNDING and (rounded - here).abs().nanmedian() < 1e-9:
+            raise ValueError(
+                f"log_prob rounds coordinate {j + 1} to float32, in steps that are wider than the "
+                "mass. Compute in float64, or measure that parameter from a nearer origin"
+            )
 
 
 def check_integrable(density: Density, typical: Points) -> None:

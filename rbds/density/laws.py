@@ -1,13 +1,19 @@
 """The prior of one coordinate, from SciPy or from torch, in one form."""
 
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, distributions
 
+from rbds.draws import ReliabilityWarning
+from rbds.tools.checks import blaming
+
+_MOST_ROUNDING = 0.01  # of a prior's width: a thirtieth of a normal's standard deviation
 _DRAWS = 2**16  # for the quantiles of a torch law, as many of them have no inverse
 _FAR = 1e3 * np.geomspace(1, 2, 16)  # in spreads. Several, in case the density is periodic.
 Description = dict[str, Any] | None
@@ -42,12 +48,18 @@ def law_of(given: Any, label: str) -> Law:
             f"{label} must be a frozen SciPy distribution or a torch distribution, as in "
             f"scipy.stats.uniform(0, 1); got {given!r:.100}"
         )
+    if hasattr(given, "dataset"):
+        raise TypeError(
+            f"{label} is a kernel density estimate, which has no quantiles. Use a wide uniform "
+            "prior, and add the log of their ratio to the function; or use scipy.stats.rv_histogram"
+        )
     if not _is_scalar(given):
         raise ValueError(
             f"{label} covers several numbers. Give one distribution for each parameter, and put "
-            "any dependence between them into the function"
+            "any dependence between them into the function. The book's chapter 'Your own density' "
+            "does that for ordered parameters and for a simplex"
         )
-    law = _from_torch(given) if is_torch else _from_scipy(given)
+    law = _from_torch(given, label) if is_torch else _from_scipy(given)
     low, middle, high = law.quantiles(np.array([0.05, 0.5, 0.95]))
     if not (law.support[0] < law.support[1] and low < high):
         raise ValueError(f"{label} has invalid parameters, or no spread")
@@ -88,22 +100,35 @@ def _from_scipy(given: Any) -> Law:
 def _describe_scipy(given: Any) -> Description:
     from scipy import stats
 
-    family = getattr(given, "dist", None)
-    name = getattr(family, "name", "")
-    if family is None or type(getattr(stats, name, None)) is not type(family):
+    kind: Any
+    if family := getattr(given, "dist", None):
+        name, args, kwds = getattr(family, "name", ""), given.args, given.kwds
+        standard = type(getattr(stats, name, None)) is type(family)
+    else:  # the newer interface, as in stats.Normal(mu=0, sigma=2)
+        name, args = type(given).__name__.removeprefix("Standard"), ()
+        kwds = getattr(given, "_original_parameters", {})
+        standard = _is_new_family(kind := getattr(stats, name, None)) and (
+            type(given).__module__ == kind.__module__
+        )
+    if not standard:
         return None
     # As text, since JSON has no infinity.
-    args = [repr(float(np.asarray(value).item())) for value in given.args]
-    kwds = {name: repr(float(np.asarray(value).item())) for name, value in given.kwds.items()}
-    return {"scipy": name, "args": args, "kwds": kwds}
+    text = [repr(float(np.asarray(value).item())) for value in (*args, *kwds.values())]
+    named = dict(zip(kwds, text[len(args) :], strict=True))
+    return {"scipy": name, "args": text[: len(args)], "kwds": named}
 
 
-def _from_torch(given: distributions.Distribution) -> Law:
-    if description := _describe_torch(given):  # float32 would underflow beside a bound
-        given = rebuild(description | {"double": True})
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        draws = given.sample(torch.Size([_DRAWS]))
+def _is_new_family(kind: object) -> bool:
+    return any(base.__name__ == "ContinuousDistribution" for base in getattr(kind, "__mro__", ()))
+
+
+def _from_torch(given: distributions.Distribution, label: str) -> Law:
+    original, description = given, _describe_torch(given)
+    if description:  # float32 would underflow beside a bound
+        with suppress(RuntimeError):  # a law with float32 constants of its own
+            (double := rebuild(description | {"double": True})).log_prob(_draws(double, 1))
+            given = double
+    draws = _draws(given, _DRAWS)
 
     def log_density(x: Tensor) -> Tensor:
         return given.log_prob(x.to(draws.device).reshape(-1, *draws.shape[1:])).to(x).view_as(x)
@@ -111,12 +136,32 @@ def _from_torch(given: distributions.Distribution) -> Law:
     def quantiles(levels: np.ndarray) -> np.ndarray:
         return np.asarray(np.quantile(draws.double().cpu().numpy(), levels))
 
+    low, middle, high = inner = quantiles(np.array([0.05, 0.5, 0.95]))
+    with blaming(
+        f"{label} must work on its whole range. Give a mixture's parts validate_args=False"
+    ):
+        if low < high:
+            log_density(torch.as_tensor(inner))
+    # torch has turned Python's numbers into float32 before we see them.
+    rounding = torch.finfo(dtype := _draws(original, 1).dtype).eps * abs(middle) / 2
+    if rounding > _MOST_ROUNDING * (high - low) > 0:
+        text = (
+            f"{label} is in {dtype}, whose rounding may have moved it by {rounding:.2g}. Build it "
+            "from float64 tensors, or measure the parameter from a nearer origin."
+        )
+        warnings.warn(text, ReliabilityWarning, stacklevel=2)
     return Law(_support(given), log_density, quantiles, True, description)
+
+
+def _draws(given: distributions.Distribution, count: int) -> Tensor:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return given.sample(torch.Size([count]))
 
 
 def _support(given: Any) -> tuple[float, float]:
     """torch gives a transformed law the whole range of its transform, so follow the edges."""
-    if type(given) is distributions.TransformedDistribution:
+    if type(given).support is distributions.TransformedDistribution.support:
         edges = torch.tensor(_support(given.base_dist), dtype=torch.float64)
         if all(transform.bijective for transform in given.transforms):
             for transform in given.transforms:
@@ -161,6 +206,7 @@ def rebuild(description: dict[str, Any]) -> Any:
     else:
         from scipy import stats
 
-        if isinstance(family := getattr(stats, description["scipy"], None), stats.rv_continuous):
-            return family(*map(float, description["args"]), **kwds)
+        law: Any = getattr(stats, description["scipy"], None)
+        if isinstance(law, stats.rv_continuous) or _is_new_family(law):
+            return law(*map(float, description["args"]), **kwds)
     raise ValueError(f"the saved prior has a distribution that is not installed: {description}")

@@ -71,8 +71,10 @@ def check_sound(density: Density, cloud: Cloud, typical: Points, generator: Gene
     if density.prior is None:
         faults.check_integrable(density, typical)
     # A search passes over broken gradients, and a whole mode may lie among them.
-    anywhere = density.raw(cloud.draw(512, generator), retries=0)
+    anywhere = density.raw(cloud.draw(512, generator), retries=math.inf if density.prior else 0)
     faults.check_slopes(density, anywhere, typical.log_p.median())
+    if density.prior:
+        faults.warn_of_blind_spot(density, anywhere)
 
 
 def where_to_look(density: Density) -> str:

@@ -74,6 +74,7 @@ def sample(
         pool=pool,
         max_evaluations=max_evaluations,
     )
+    _check_room(n_eff, problem)
     with (
         problem.running(recipe._replace(n_eff=n_eff), checkpoint),
         shown(problem.density, progress, n_eff) as bar,
@@ -86,6 +87,17 @@ def sample(
         warnings.warn(f"{short} See draws.check().", ReliabilityWarning, stacklevel=2)
     draws.warn_if_unreliable("See draws.check().")
     return draws
+
+
+def _check_room(count: int, problem: Problem) -> None:
+    """Refuse a goal whose draws could not be held, before anything is paid for."""
+    numbers = count * (problem.density.dim + 1)
+    try:
+        problem.cloud.scale.new_empty(min(numbers, 2**59))  # untouched, so that it costs nothing
+    except RuntimeError:
+        raise ValueError(
+            f"n_eff is too large: {count:,} draws would take {8e-9 * numbers:,.0f} GB of memory"
+        ) from None
 
 
 def to_goal(problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]) -> Draws:

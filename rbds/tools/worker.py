@@ -1,6 +1,5 @@
 """Calling a NumPy log-density. A pool's workers run this, so it does not import torch."""
 
-import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,17 +23,17 @@ class ArrayFunction(NamedTuple):
             return np.concatenate([self._called(row) for row in x])
         return self._called(x)
 
-    def attempt(self, x: np.ndarray) -> np.ndarray:
-        """The values, with NaN at the points where the function raises."""
-        if not self.looped or len(x) == 1:
+    def attempt(self, x: np.ndarray) -> tuple[np.ndarray, int]:
+        """The values, with NaN where the function raises, and how many rows it was given twice."""
+        if whole := not self.looped or len(x) == 1:
             try:
-                return self.values(x).astype(float)
+                return self.values(x).astype(float), 0
             except (FormError, MemoryError):
                 raise
             except Exception:  # `faults.audit` raises it again if it lies beside real mass
                 if len(x) == 1:
-                    return np.full(1, np.nan)
-        return np.concatenate([self.attempt(row[None]) for row in x])
+                    return np.full(1, np.nan), 0
+        return np.concatenate([self.attempt(row[None])[0] for row in x]), len(x) * whole
 
     def _called(self, x: np.ndarray) -> np.ndarray:
         given = x.copy() if self.keys is None else dict(zip(self.keys, x.T.copy(), strict=True))
@@ -52,6 +51,13 @@ def _numbers(returned: Any) -> np.ndarray:
     """A copy, since a function may write its next result into the same array."""
     if isinstance(returned, np.ma.MaskedArray):
         returned = np.ma.filled(returned.astype(float), np.nan)
+    unit = getattr(returned, "unit", getattr(returned, "units", None))
+    if unit is not None and hasattr(returned, "to"):  # astropy or pint, whose unit has a scale
+        try:
+            returned = returned.to("")
+        except (TypeError, ValueError):
+            raise FormError(f"log_prob must have no physical unit, but has {unit}") from None
+        returned = getattr(returned, "magnitude", returned)
     if not isinstance(returned, tuple):  # emcee's way to return extras
         try:
             value = np.asarray(returned).copy()
@@ -80,12 +86,3 @@ def shape_advice(given: tuple[int, ...], returned: tuple[int, ...]) -> str:
     return (
         f"log_prob must map shape {given} to {given[:1]}, but it returned shape {returned}. {cure}"
     )
-
-
-def try_unpickling(pickled: bytes) -> str:
-    """Why this process cannot open what its parent has just pickled, if it cannot."""
-    try:
-        pickle.loads(pickled)
-    except Exception as error:
-        return repr(error)
-    return ""

@@ -182,3 +182,15 @@ def test_a_version_1_file_still_spares_its_calls(root, whole, tmp_path):
     path = shutil.copyfile(root / "tests/fixtures/skewed-v1.checkpoint", tmp_path / "run.kept")
     assert same(rbds.sample(rest := Counted(), checkpoint=path, **OPTIONS), whole)
     assert rest.calls < whole.evaluations - 1500  # it holds the first sweep
+
+
+def test_values_are_never_handed_to_other_points_far_from_the_origin(tmp_path):
+    def bell(x):
+        return -(((x[:, 0] - 1e9) / 0.01) ** 2) / 2
+
+    options = OPTIONS | {"prior": [stats.norm(1e9, 0.1)], "n_eff": 3000}
+    with pytest.warns(rbds.ReliabilityWarning):
+        rbds.sample(bell, checkpoint=tmp_path / "kept", max_evaluations=2500, **options)
+    assert same(
+        rbds.sample(bell, checkpoint=tmp_path / "kept", **options), rbds.sample(bell, **options)
+    )

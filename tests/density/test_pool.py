@@ -28,6 +28,13 @@ def forgetful(x, parent):
 def walled(x, parent):
     return np.where(abs(x[:, 0] - 1) < 0.02, forgetful(x, parent), -np.inf)
 
+def crashing(x, folder, parent):
+    with open(f"{folder}/calls", "ab") as calls:
+        calls.write(b"." * len(x))
+        if os.getpid() != parent and 1500 < calls.tell() <= 1500 + len(x):
+            os._exit(3)
+    return skewed(x)
+
 def fatal(x, folder, victim):
     with open(f"{folder}/calls", "ab") as calls:
         calls.write(b"." * len(x))
@@ -123,3 +130,13 @@ def test_a_sampler_outlives_its_pool(model):
         )
         during = sampler.sample(500, seed=0)
     assert same(sampler.sample(500, seed=0), during)
+
+
+def test_a_dead_worker_raises_and_the_checkpoint_keeps_what_was_paid_for(model, alone, tmp_path):
+    crashing = partial(model.crashing, folder=tmp_path, parent=os.getpid())
+    options = OPTIONS | {"checkpoint": tmp_path / "kept"}
+    with SPAWN.Pool(1) as pool, pytest.raises(ChildProcessError, match="exit code 3"):
+        rbds.sample(crashing, pool=pool, **options)
+    before = (tmp_path / "calls").stat().st_size
+    assert same(rbds.sample(crashing, **options), alone)
+    assert (tmp_path / "calls").stat().st_size - before < alone.evaluations - 1000

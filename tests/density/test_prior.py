@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -7,12 +8,27 @@ from scipy import integrate, stats
 from torch import distributions
 
 import rbds
-from rbds.density.prior import Prior
+from rbds.density.prior import Prior, described
 from rbds.mcmc.cloud import Cloud
 from rbds.refined.problem import pose
 from rbds.tools.checks import seeded
 
+
+class Shifted(distributions.TransformedDistribution):
+    def __init__(self, shift):
+        super().__init__(distributions.Exponential(1.0), [distributions.AffineTransform(shift, 1)])
+
+
+def two_blocks(**options):
+    parts = distributions.Uniform(torch.tensor([0.0, 2.0]), torch.tensor([1.0, 3.0]), **options)
+    return distributions.MixtureSameFamily(
+        distributions.Categorical(torch.tensor([0.3, 0.7])), parts, **options
+    )
+
+
 LAWS = [
+    Shifted(2.0),
+    distributions.GeneralizedPareto(0.0, 1.0, 0.2),
     stats.norm(1e4, 1e-2),
     stats.uniform(-3, 1e-6),
     stats.loguniform(1e-3, 1e3),
@@ -101,3 +117,30 @@ def test_a_bad_prior_is_named(options, message):
 def test_arguments_that_agree_with_the_prior_are_welcome():
     problem = pose(lambda p: -p["a"], 1, [(0, None)], ["a"], prior={"a": stats.expon()})
     assert problem.names == ("a",)
+
+
+def test_a_mixture_of_uniforms_works_or_says_how_it_will():
+    with pytest.raises(TypeError, match="validate_args=False"):
+        pose(flat, prior=[two_blocks()])
+    prior = [two_blocks(validate_args=False)]
+    draws = rbds.sample(lambda x: x[:, 0].log(), prior=prior, n_eff=1000, progress=False)
+    assert draws.log_z == pytest.approx(math.log(0.3 * 0.5 + 0.7 * 2.5), abs=4 * draws.log_z_se)
+
+
+def test_a_prior_that_float32_has_moved_is_named():
+    with pytest.warns(rbds.ReliabilityWarning, match=r"prior\[0\] is in torch.float32"):
+        pose(flat, prior=[distributions.Normal(2_459_000.6, 0.02)])
+    with warnings.catch_warnings(action="error"):
+        pose(flat, prior=[distributions.Normal(torch.tensor(2_459_000.6, dtype=float), 0.02)])
+
+
+def test_a_kernel_density_estimate_is_told_what_to_do():
+    with pytest.raises(TypeError, match="rv_histogram"):
+        pose(flat, prior=[stats.gaussian_kde([0.0, 1.0, 3.0])])
+
+
+def test_a_prior_in_scipys_newer_interface_is_stored():
+    laws = [stats.Normal(mu=1.0, sigma=2.0), stats.Normal(), stats.Uniform(a=0.0, b=3.0)]
+    again = described(Prior(laws, torch.device("cpu")).describe())
+    assert [law.logpdf(0.4) for law in again] == [law.logpdf(0.4) for law in laws]
+    assert Prior([2 * stats.Normal()], torch.device("cpu")).describe()["laws"] is None

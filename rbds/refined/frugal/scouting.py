@@ -20,6 +20,7 @@ from rbds.tools.randomness import LOG_2PI
 
 _SWEEP, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take
 _POWERS = (0, 0, -1, 1, 0, 0, -2, 2, 0, 0, -3, 3)  # of ten, by which further sweeps are scaled
+_WIDTHS = (0.3, 0.3, 0.1, 0.1, 0.03, 0.01)  # of the cloud's: sweeps around the few finite points
 ONE_GAUSSIAN, _SCANT = 6, 2  # points for each dimension on which to fit one; and at a pinch
 _WAVE_VALUES, _FEWEST_CLIMBERS = 120, 6  # that one step of all the climbers takes
 _STEPS = 60  # of a climb
@@ -46,6 +47,13 @@ def first_sweep(density: Density, ledger: Ledger, effort: float, generator: Gene
             return ledger
     if finite >= _SCANT * (density.dim + 1):
         return ledger
+    for width in _WIDTHS if finite else ():  # a small support, such as that of ordered parameters
+        centres = ledger.highest(ONE_GAUSSIAN * (density.dim + 1)).x
+        roots = (width * cloud.spread).diag().expand(len(centres), -1, -1)
+        around = Charts(centres.new_full((len(centres),), 1 / len(centres)), centres, roots)
+        ledger = ledger.after(density, Proposal(around), count, generator)
+        if ledger.effective(0.0) >= _SCANT * (density.dim + 1):
+            return ledger
     if bool((broken := ledger.points.broken()).any()):
         faults.refuse(density, ledger.points.x[broken][0])
     raise ValueError(

@@ -1,0 +1,108 @@
+"""Ordinary ways of writing a model. Each gets the right value, or a message with the cause."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import rbds
+from rbds.refined.frugal.ledger import Ledger
+from rbds.refined.frugal.scouting import first_sweep
+from rbds.refined.problem import pose
+from rbds.tools.worker import ArrayFunction
+
+QUICK = {"n_eff": 1000, "progress": False}
+JULIAN = 2_459_000.0
+
+
+class Quantity(np.ndarray):
+    """As astropy's: NumPy sees the bare number, and only `to` applies the unit's scale."""
+
+    def to(self, unit):
+        if self.unit == "m":
+            raise TypeError("not convertible")
+        return 1000 * np.asarray(self)
+
+
+def test_the_scale_of_a_unit_is_applied_and_a_physical_unit_is_refused():
+    def values(unit):
+        (returned := np.array([1.0, 2.0]).view(Quantity)).unit = unit
+        return ArrayFunction(lambda x: returned, False, None).values(np.zeros((2, 1)))
+
+    assert values("km / m").tolist() == [1000, 2000]
+    with pytest.raises(TypeError, match="no physical unit, but has m"):
+        values("m")
+
+
+@pytest.mark.parametrize("bounds", [(-1e30, 1e30), (-1e18, 1e20)])
+def test_huge_bounds_that_hide_the_mass_are_refused(bounds):
+    with pytest.raises(ValueError, match="For no bound, write None"):
+        rbds.sample(lambda x: -(x - 3).square().sum(1) / 2, 1, bounds=[bounds], **QUICK)
+
+
+@pytest.mark.parametrize("numpy", [False, True])
+def test_a_date_that_the_model_rounds_to_float32_is_refused(numpy):
+    def epoch(dtype):
+        def log_prob(x):
+            date = torch.as_tensor(x)[:, 0].to(dtype).double()
+            value = -((date - JULIAN - 0.6) / 0.02).square() / 2
+            return value.numpy() if numpy else value
+
+        return rbds.sample(log_prob, prior=[stats.uniform(JULIAN, 2)], numpy=numpy, **QUICK)
+
+    with pytest.raises(ValueError, match="rounds coordinate 1 to float32"):
+        epoch(torch.float32)
+    row = epoch(torch.float64).summary()["x1"]
+    assert abs(row["mean"] - JULIAN - 0.6) < 4 * row["mcse_mean"]
+
+
+def test_a_floor_is_told_from_a_flat_likelihood():
+    def flat(level):
+        return rbds.sample(lambda x: level + 0 * x[:, 0], prior=[stats.norm()], numpy=True, **QUICK)
+
+    with pytest.warns(rbds.ReliabilityWarning, match="same value, -1e\\+10.*return -inf"):
+        flat(-1e10)
+    with warnings.catch_warnings(action="error"):
+        assert flat(-3.0).log_z == pytest.approx(-3, abs=0.02)
+
+
+def test_nan_on_much_of_the_prior_is_told_in_torch_too():
+    def log_prob(x):
+        return torch.where(x[:, 0] > 14, torch.nan, -(x[:, 0] ** 2) / 2)
+
+    with pytest.warns(rbds.ReliabilityWarning, match=r"[23]\d% of the prior is left out"):
+        rbds.sample(log_prob, prior=[stats.uniform(-14, 40)], **QUICK)
+
+
+def test_a_support_that_few_draws_of_the_prior_meet_gets_its_volume():
+    def simplex(x):
+        return np.where(x.sum(1) < 0.15, 0.0, -np.inf)
+
+    density, _, cloud, rng = pose(simplex, prior=[stats.uniform()] * 3, numpy=True)
+    ledger = first_sweep(density, Ledger.empty(cloud), 0.25, rng)
+    assert len(ledger.rounds) > 12  # the sweeps of the prior were not enough
+    assert abs(ledger.log_z - math.log(0.15**3 / 6)) < 4 / ledger.effective(1.0) ** 0.5 < 1.5
+
+
+@pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
+@pytest.mark.parametrize("limit", [1500, 3000])
+def test_rows_that_are_tried_again_count_towards_the_limit(limit):
+    rows = []
+
+    def log_prob(x):
+        rows.append(len(x))
+        if (x[:, 0] > 4).any():
+            raise ValueError("outside the table")
+        return -2 * (x**2).sum(1)
+
+    prior = [stats.uniform(-5, 10)] * 2
+    draws = rbds.sample(log_prob, prior=prior, numpy=True, max_evaluations=limit, progress=False)
+    assert sum(rows) - 80 <= draws.evaluations <= sum(rows) <= limit
+
+
+def test_a_goal_that_memory_cannot_hold_is_refused():
+    with pytest.raises(ValueError, match="n_eff is too large"):
+        rbds.sample(lambda x: -(x**2).sum(1), 1, n_eff=10**15)
