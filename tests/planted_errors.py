@@ -50,7 +50,7 @@ ERRORS = [
           "bsde/test_own_parts.py::test_own_states_are_in_the_users_coordinates_and_times"),
     Error("bsde/adjoint/loss.py", "- blend / sigma**2", "- 1 / sigma**2", _LEAST_AT_THE_TRUTH),
     Error("bsde/adjoint/loss.py", ".to(ends) / alpha", ".to(ends)", _LEAST_AT_THE_TRUTH),
-    Error("mcmc/multistart.py", "_TRIAL_DRAWS) - log_z", "_TRIAL_DRAWS) + log_z",
+    Error("mcmc/multistart.py", "per_particle.min() if", "log_z if",
           "mcmc/test_particles.py::test_a_lost_mode_is_given_its_share"),
     Error("mcmc/particles.py", "max(count, _COUNT)", "_COUNT",
           "mcmc/test_particles.py::test_a_large_effort_keeps_all_its_particles"),

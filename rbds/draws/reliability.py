@@ -101,7 +101,8 @@ def _ess(log_weights: Tensor) -> Check:
         "failed" if ess < LOW_ESS else "ok",
         f"The ESS is {ess:.2%} of the draws. A low one means a poor fit, a missed mode that a "
         "few draws have met, or an improper density.",
-        "Fit again with a larger effort=, and declare hard edges as bounds.",
+        "Fit again with a larger effort=, and declare hard edges as bounds. For a smooth torch "
+        "density in up to 100 dimensions, try rbds.bsde.fit, which needs no mixture to fit.",
     )
 
 

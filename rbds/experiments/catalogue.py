@@ -74,8 +74,8 @@ BIAS_TARGETS = ("spaced_mixture", "quartic", "correlated_gaussian", "rings")
 UNSEEN = ("gmm40", "ridge", "unequal_modes", "eight_schools")  # first run once it was fixed
 
 # `rbds.bsde.fit`: benchmarks that it was tuned on, and targets first run once it was fixed.
-BSDE_TUNED = ("gmm40", "funnel", "many_well", "turned_wells", "unequal_modes")
-BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60", "phi_four")
+BSDE_TUNED = ("gmm40", "funnel", "many_well", "turned_wells", "unequal_modes", "phi_four")
+BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60")
 
 # The three samplers side by side, and the target on which their controls run.
 SAMPLERS = ("paper", "mended", "bsde")
@@ -93,6 +93,7 @@ LOSSES: dict[str, tuple[int, int, float]] = {
 }
 LOSS_TARGETS = (CONTROLLED, "many_well")
 ABLATED = {"turned_wells": 2400, "funnel": 1200, "gmm40": 1200}  # with their training steps
+ON_GMM40 = ("", "gradient as input", "fitted grid")  # the rest run on the other two targets
 _ADAMS_STEPS = 1.25  # it is cheaper than SOAP, and gets so many more steps in the same time
 # Particles and moves with which tempering alone takes about as long as one of those runs.
 SMC_BUDGETS = {CONTROLLED: (8192, 10), "many_well": (8192, 10), "funnel": (8192, 200)}
@@ -295,6 +296,11 @@ def lacking(target: str, ingredient: str, seed: int) -> Run:
     return _one_round(target, seed, without=ingredient, train_steps=steps, time_steps=64)
 
 
+def mixture_rival(target: str, seed: int = 0) -> Run:
+    """`rbds.fit`, with few draws, as it may fall back on annealing."""
+    return refined(target, seed, brief=True, draws=4000)
+
+
 def smc_rival(target: str, seed: int) -> Run:
     """Tempering alone, with about the time of `with_loss` or `lacking`."""
     particles, moves = SMC_BUDGETS[target]
@@ -387,17 +393,18 @@ def _dimensions() -> Iterable[Run]:
 
 def _ingredients() -> Iterable[Run]:
     for seed in THREE_SEEDS:
-        yield from (
-            lacking(t, ingredient, seed) for t in ABLATED for ingredient in ("", *INGREDIENTS)
-        )
+        for target in ABLATED:
+            tried = ON_GMM40 if target == "gmm40" else ("", *INGREDIENTS)
+            yield from (lacking(target, ingredient, seed) for ingredient in tried)
         yield from (in_rounds(seed, rounds) for rounds in (True, False))
 
 
 def _losses() -> Iterable[Run]:
+    yield mixture_rival("turned_wells")
     for seed in THREE_SEEDS:
         yield from (with_loss(target, loss, seed) for target in LOSS_TARGETS for loss in LOSSES)
         yield from (smc_rival(target, seed) for target in SMC_BUDGETS)
-        yield refined(CONTROLLED, seed)
+        yield mixture_rival(CONTROLLED, seed)
 
 
 def _harder() -> Iterable[Run]:

@@ -1,4 +1,4 @@
-"""The values printed in the paper. Its tables' W1 behaves as a sum over the two coordinates."""
+"""The values printed in the paper, and a few in others. Its W1 is a sum over coordinates."""
 
 from typing import NamedTuple
 
@@ -72,3 +72,20 @@ TABLE_4 = {
 }
 _BEST = ("no replay", "no rollout", "no rollout", "no clipping", "no clipping", "no rollout")
 BEST_VARIANT = dict(zip(TABLE_4, _BEST, strict=True))
+
+
+class Published(NamedTuple):
+    """The best ELBO that we found in print for a diffusion sampler, and what it took."""
+
+    elbo: float
+    method: str
+    time_steps: int
+    evaluations: float | None  # of the density, in training
+
+
+# Table 6 of Kim et al. (arXiv 2505.19552), and src/plotting_notebook.ipynb in the code of CMCD.
+PUBLISHED = {
+    "gmm40": Published(-0.35, "trajectory balance", 100, 160e6),
+    "funnel": Published(-0.23, "CMCD", 256, None),
+    "many_well": Published(163.12, "trajectory balance", 100, 290e6),
+}

@@ -12,6 +12,7 @@ from rbds.mcmc.climbing import INFINITE, climb
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.peaks import MOST_PEAKS, Peaks, add_peaks, most_peaks, typical_variances
 from rbds.mcmc.starts import find_starts
+from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal, normal, systematic
 
 CLIMBERS = 160  # in the first wave. Each later wave has twice as many.
@@ -23,6 +24,7 @@ NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for anothe
 _VALUES_PER_CLIMBER = 256  # so that a sweep's climbs cost about as much as its values
 _ZOOM = 1.5  # the scale of the second sweep, in spreads of the peaks
 _FEW = 16  # particles. A network does not learn a mode from fewer, and chance can lose as many.
+_SHORTFALL = 10  # of a mode's particles. Renewal soon mends a smaller one.
 _TRIAL_DRAWS = 256  # at each peak, to weigh it
 
 
@@ -101,22 +103,23 @@ def _swept(density: Density, cloud: Cloud, count: int, generator: Generator) -> 
 def with_lost_modes(
     density: Density, points: Points, log_z: float, peaks: Charts, rng: Generator
 ) -> Points:
-    """Tempered `points` and their log Z, joined by draws at any heavy peak that they have lost.
+    """Tempered `points`, joined by draws at any peak where they are far fewer than is its due.
 
-    Importance sampling weighs the ellipsoid around each peak, so no peak has to be normal.
+    Importance sampling weighs the ellipsoid around each peak, so no peak has to be normal. The
+    peak that is best served sets the scale, if there is one, as tempering's `log_z` can be far off.
     """
     count, dim = points.x.shape
     reach = dim + 4 * math.sqrt(2 * dim)  # of a squared distance: four of its standard deviations
     held = (peaks.distances(points.x) < reach).sum(1)
-    if not bool((held < _FEW).any()):
-        return points
-    means, roots, held = (part[held < _FEW] for part in (peaks.means, peaks.roots, held))
-    noise = normal(rng, len(means), _TRIAL_DRAWS, dim)
-    x = (means[:, None] + noise @ roots.mT).flatten(0, 1)
-    log_w = density.log_prob(x).view(noise.shape[:2]) - log_normal(noise) + roots.logdet()[:, None]
-    log_w[noise.square().sum(2) > reach] = -math.inf
-    log_due = log_w + math.log(count / _TRIAL_DRAWS) - log_z  # what a draw is worth, in particles
-    lost = log_due.logsumexp(1) > (2 * held + _FEW).log()
+    noise = normal(seeded(0, rng.device), _TRIAL_DRAWS, dim)  # the same for each peak
+    noise = noise[noise.square().sum(1) < reach]
+    x = (peaks.means[:, None] + noise @ peaks.roots.mT).flatten(0, 1)
+    log_q = log_normal(noise) - peaks.log_volumes[:, None] + math.log(_TRIAL_DRAWS)
+    log_masses = density.log_prob(x).view_as(log_q) - log_q
+    well_weighed = log_masses.softmax(1).square().sum(1) < 1 / _FEW  # else the mass comes out low
+    per_particle = (log_masses.logsumexp(1) - held.log())[well_weighed & (held >= _FEW)]
+    log_due = log_masses - (per_particle.min() if len(per_particle) else log_z - math.log(count))
+    lost = log_due.logsumexp(1) > (_SHORTFALL * held + _FEW).log()
     if not bool(lost.any()):
         return points
     log_due[~lost] = -math.inf

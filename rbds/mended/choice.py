@@ -32,7 +32,7 @@ def assemble(
     return Method(model, states, total_loss, exact_mean, units, starts_first=True)
 
 
-_ADVICE = "Raise train_steps, fit the box more closely to the mass, or use rbds.fit."
+_ADVICE = "Raise train_steps, fit the box closer to the mass, or use rbds.bsde.fit or rbds.fit."
 CHOICE = Choice("mended", Settings, Boxed, assemble, "", _ADVICE)
 
 

@@ -45,6 +45,7 @@ def rescue(
     if recipe.glide:
         proposal, misfit = _glided(density, proposal, misfit, chains, generator)
     if recipe.anneal and misfit > _ROUGH and density.dim <= MOST_DIM_IN_FULL:
+        density.meter.announce("annealing, which is slow: see rbds.bsde.fit")
         proposal = _annealed(density, proposal, misfit, chains, recipe.effort, generator)
     return proposal
 

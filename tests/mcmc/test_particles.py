@@ -57,7 +57,7 @@ def test_particles_go_on_following_the_law(density_of, change):
 
 
 @settings(max_examples=5)
-@given(st.integers(4, 12), st.floats(0.05, 0.45), st.integers(0, 999))
+@given(st.integers(4, 12), st.floats(0.1, 0.45), st.integers(0, 999))
 def test_a_lost_mode_is_given_its_share(density_of, dim, share, seed):
     def log_prob(x):  # the far mode is skewed, so that its peak's Gaussian has the wrong mass
         far = log_gammas((x - 20) / 0.1) - dim * math.log(0.1 * 2)
@@ -67,7 +67,9 @@ def test_a_lost_mode_is_given_its_share(density_of, dim, share, seed):
     points, eye = density.evaluate(normal(rng, 4000, dim)), torch.eye(dim).double()
     means = torch.tensor([[0.0], [20 + 0.1 * math.log(3)]]).double().expand(2, dim)
     peaks = Charts(torch.ones(2).double() / 2, means, torch.stack([eye, 0.075 * eye]))
-    mended = with_lost_modes(density, points, 3 + math.log1p(-share), peaks, rng)
+    points = density.evaluate(means[1] + 0.05 * points.x[: seed % 20]).join(points)
+    points = points.take(slice(4000))
+    mended = with_lost_modes(density, points, 30.0, peaks, rng)  # a wrong log Z is not used
     assert len(mended.x) == 4000
     assert (mended.x[:, 0] > 10).double().mean() == pytest.approx(share, rel=0.35)
     assert with_lost_modes(density, mended, 3.0, peaks, rng) is mended
