@@ -31,6 +31,8 @@ parts:
       - file: book/chapters/mended
       - file: book/chapters/build_on
       - file: book/chapters/adjoint
+      - file: book/chapters/dimensions
+      - file: book/chapters/bound
       - file: book/chapters/refined
       - file: book/chapters/trust
       - file: book/chapters/shortcuts

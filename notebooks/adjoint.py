@@ -73,7 +73,7 @@ import torch
 
 import rbds
 from rbds.bsde.adjoint import loss, networks
-from rbds.experiments import catalogue
+from rbds.experiments import catalogue, printed
 from rbds.report import figures, moving, page
 
 page.setup()
@@ -200,7 +200,7 @@ signs, so that some of the randomness cancels.
 """
 
 # %% tags=["remove-input"]
-page.source(loss.total_loss, networks.Model.step)
+page.source(loss.total_loss, loss.regression, networks.Model.transition)
 
 # %% [markdown]
 r"""
@@ -213,6 +213,9 @@ is that rough ones will do at first, and the sampler can improve them.
   sharper blends of the two. On the way they are moved by Hamiltonian Monte Carlo, a relative of
   [MALA](mala.ipynb) that takes several steps with momentum. We then double them, and they keep moving
   while the network trains.
+- **Climbing.** Tempering can lose a mode that is narrow, or that it meets too late. So we also climb
+  uphill from many random starts, and weigh the mass around each peak by importance sampling. A peak that
+  has far fewer particles than its mass deserves is given more.
 - **Renewal.** Markov chains hardly move between modes, or into a narrow place. So every 400 steps we
   run the sampler, resample its draws by their weights, and let those replace some particles. Wherever
   the sampler reaches, the weights correct what the particles had wrong.
@@ -286,39 +289,72 @@ show(tuned)
 
 # %% [markdown]
 r"""
-These are [standard benchmarks](harder_targets.ipynb) of diffusion samplers. GMM-40 has forty modes in
-the plane. The funnel narrows to a thin neck. Many-Well has 65,536 modes, and the turned wells are the
-same after a rotation. On each, the gap is about a tenth of a nat and $\log c$ is right to 0.02. The
-rotation costs nothing, which is what the rule for the axes is meant to achieve. On the funnel the
-sampler warns that the weights have a heavy tail.
+The first four are [standard benchmarks](harder_targets.ipynb) of diffusion samplers. GMM-40 has forty modes
+in the plane. The funnel narrows to a thin neck. Many-Well has 65,536 modes, and the turned wells are the
+same after a rotation. On each, the gap is about a tenth of a nat or less, and $\log c$ is right to 0.02. The
+rotation costs nothing, which is what the rule for the axes is meant to achieve. The other two each have a
+mode that tempering alone loses: a narrow one in five dimensions, and one side of a string in a hundred.
 
-We chose the settings while looking at these targets and at three posteriors. So we then fixed them,
-and ran five other targets once each.
+We built the method while looking at these six targets and at three posteriors. Here are five others, on
+which no setting was chosen.
 """
 
 # %% tags=["hide-input"]
 show(unseen)
 page.claim(
     all(
-        -against_log_c(name, "elbo") < 0.12 and abs(against_log_c(name, "log_z")) < 0.02
-        for name in {*tuned, *unseen} - {"unequal_modes"}
+        -against_log_c(name, "elbo") < 0.105
+        and abs(against_log_c(name, "log_z")) < 0.02
+        for name in (*tuned, *unseen)
     ),
-    "the gap is about a tenth or less, and log c is right to 0.02",
+    "the gap is a tenth or less, and log c is right to 0.02",
 )
 page.claim(
-    abs(against_log_c("unequal_modes", "log_z") - np.log(0.9)) < 0.02
-    and against_log_c("unequal_modes", "eubo") < 0
-    and [name for name in runs if runs[name]["warnings"]] == ["funnel"],
-    "a tenth of the unequal modes is lost, and only the funnel warns",
+    [name for name in runs if runs[name]["warnings"]] == ["student"]
+    and "Pareto k" in runs["student"]["warnings"][0],
+    "only Student's t warns, of its tail",
 )
 
 # %% [markdown]
 r"""
-Four of the five are as good. **The fifth is wrong, and gives no warning.** The unequal modes include a
-narrow one with a tenth of the mass, and $\log c$ is low by just that share. Every check here rests on
-the particles, so a mode that they lack is invisible to it. Even the EUBO then lies *below* $\log c$.
+They are as good. On Student's $t$ the sampler warns that its weights have a heavy tail, and it is right
+to: normal steps do not reach as far out as that target does. No check can see a mode that both tempering and
+climbing have missed, and [a later chapter](bound.ipynb) shows such a case.
 
-Last, the paper's six targets, with the error of the raw draws as a multiple of that of exact ones.
+## Beside the published samplers
+
+The gap is the usual measure in papers on diffusion samplers, so we can set ours beside theirs. The table
+has the best ELBO that we found for each target, in the sources that we could open. For GMM-40 and Many-Well
+that is the best of fourteen samplers in Table 6 of {cite:t}`kim_sgds`. For the funnel it is CMCD
+{cite:p}`vargas_cmcd`, from the results that come with its code. With 128 steps, its gap is 0.34.
+"""
+
+# %% tags=["hide-input"]
+rows, ratios = [], []
+for name, theirs in printed.PUBLISHED.items():
+    ours = -against_log_c(name, "elbo")
+    gap = rbds.targets.get(name).log_z - theirs.elbo
+    cost = f"{theirs.evaluations / 1e6:.0f}" if theirs.evaluations else "–"
+    title = f"**{figures.TITLES[name]}**: {theirs.method}"
+    rows.append((title, f"{gap:.2f}", theirs.time_steps, cost))
+    rows.append(("ours", f"{ours:.2f}", 128, f"{runs[name]['evaluations'] / 1e6:.0f}"))
+    ratios.append(gap / ours)
+page.table(("", "gap", "time steps", "millions of evaluations"), rows)
+page.claim(min(ratios) > 2, "our gap is less than half of theirs on all three")
+
+# %% [markdown]
+r"""
+Our gap is less than half of theirs on all three, after a few minutes on one core. But this is a comparison
+of printed numbers, and the conditions differ. We did not run their code, we made no complete survey, and
+their figures are means over several runs where ours is one. We tuned on these targets. We change the units
+before we start, and our network needs $\nabla\log\pi$ at each step of each draw, which their best sampler
+for Many-Well does not. Nor are we the most thrifty: the method of {cite:t}`kim_sgds` itself reaches a gap of
+0.40 on GMM-40 with 6 million evaluations, and 2.1 on Many-Well with 20 million.
+[The next chapter](dimensions.ipynb) makes a fairer test, by running their losses in our own solver.
+
+## The paper's targets, and the price
+
+Here are the paper's six targets, with the error of the raw draws as a multiple of that of exact ones.
 """
 
 # %% tags=["hide-input"]
@@ -347,9 +383,13 @@ All six are within twice the floor, with no box. But is it worth its minutes? He
 # %% tags=["hide-input"]
 page.claim(ratios.max() < 2, "all six are within twice the floor")
 rivals = {
-    name: page.result(catalogue.refined(name))
+    name: page.result(
+        catalogue.refined(name)
+        if name in catalogue.FITTED
+        else catalogue.mixture_rival(name)
+    )
     for name in (*tuned, *unseen)
-    if name in catalogue.FITTED
+    if name in (*catalogue.FITTED, "turned_wells")
 }
 page.table(
     ("", "ESS", "seconds", "ESS of `rbds.fit`", "its seconds"),
@@ -368,32 +408,28 @@ page.table(
 page.claim(
     all(r["fit_seconds"] < runs[n]["fit_seconds"] for n, r in rivals.items())
     and [n for n, r in rivals.items() if r["ess"] < runs[n]["ess"] - 0.05]
-    == ["skewed_60"]
-    and abs(rivals["unequal_modes"]["log_z"] - rbds.targets.get("unequal_modes").log_z)
-    < 0.02,
-    "rbds.fit is quicker everywhere, finds the narrow mode, and is worse only on Skewed-60",
+    == ["turned_wells", "skewed_60"]
+    and rivals["turned_wells"]["ess"] < 0.05,
+    "rbds.fit is quicker everywhere, and is worse only on the turned wells and Skewed-60",
 )
 
 # %% [markdown]
 r"""
-`rbds.fit` is quicker on all of these, and it finds the narrow mode. So try it first. The diffusion
-has the higher ESS only on the skewed target in sixty dimensions. We have no run of `rbds.fit` on the
-turned wells. In [the benchmark](benchmark.ipynb) its quicker variant does not finish there, though
-plain tempering does.
-
-All of this rests on one seed for each target. We have not measured what each ingredient buys, nor run
-other diffusion samplers, so we claim nothing about either.
+`rbds.fit` is quicker on all of these, so try it first. The diffusion has the higher ESS on the skewed
+target in sixty dimensions, and on the turned wells, where no mixture fits and `rbds.fit` fails. When it
+warns of a low ESS, its advice points here.
 
 ## Recap
 
 - The score solves a linear BSDE, so it is a conditional mean, and regression can learn it.
 - The same pairs give the slope of the score, and so the right variance for each step.
 - Tempering supplies the first end points, and the sampler's own weighted draws improve them.
-- A mode that tempering misses is lost without a warning.
+- On three standard benchmarks, the gap is less than half of the best that we found in print.
+- A mode that both tempering and climbing miss is lost without a warning.
 
 ## Further reading
 
 Regression on the end value is the *target score matching* of {cite:t}`debortoli`, and {cite:t}`kahouli`
 study its best blend with denoising. [Where the ideas come from](../pages/credit.md) has the other
-sources. Next comes [a sampler that gives up the BSDE](refined.ipynb), for speed.
+sources. Next we ask [which of all these changes mattered](dimensions.ipynb).
 """

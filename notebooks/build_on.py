@@ -310,7 +310,7 @@ def ablate(target, variants, seeds=range(3), fit=rbds.paper.fit, **shared):
     return by_variant.agg(["min", "median", "max"])
 
 
-# %% tags=["nbval-ignore-output"]
+# %% tags=["nbval-skip"]
 variants = {
     "the paper's parts": {},
     "residual network": {"network": Residual},
@@ -321,7 +321,8 @@ variants = {
 table = ablate(log_prob, variants, **shared)
 table.round(2)
 
-# %% tags=["remove-cell", "nbval-ignore-output"]
+# %% tags=["remove-cell", "nbval-skip"]
+# Fifteen fits are too slow for every test run. tests/report/test_teaching.py runs them in small.
 base, others = table.iloc[0], table.iloc[1:]
 named = {
     side: ", ".join(f"“{name}”" for name in others.index[chosen]) or "no variant"

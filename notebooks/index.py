@@ -195,6 +195,7 @@ it](shortcuts.ipynb). A likelihood in NumPy, with no gradient, gets [a fit of it
 | know whether the paper reproduces | [The reproduction report](report.ipynb) |
 | change the method, and test your idea | [Build on the paper](build_on.ipynb) |
 | see the paper's equation work in tens of dimensions | [Tens of dimensions](adjoint.ipynb) |
+| know which change to the method mattered | [Why the paper's method stops](dimensions.ipynb) |
 | sample from your own model | [Your own density](own_density.ipynb) |
 
 Code that teaches is on the page. Code that only draws or checks is folded under "Show the code".

@@ -26,8 +26,8 @@ $$
 Take the mean of $w\,f(X_N)$ over the sampler's paths, for any function $f$. That mean is an
 integral against the denominator, so the denominator cancels. Now integrate over $X_0$, then $X_1$,
 and so on. Each noising density integrates to one, and $\int f\pi$ is left. So **the mean weight is
-$c$, and weighted draws follow the target**, for any control, any grid and any horizon. This
-function runs the sampler, and adds up the logarithm of that ratio. In it, `move.law` is the normal
+$c$, and weighted draws follow the target**, for any control, any grid and any horizon. The
+second function below runs the sampler, and adds up the logarithm of that ratio. In it, `move.law` is the normal
 law from which the Euler step drew the new state.
 """
 
@@ -36,7 +36,7 @@ import numpy as np
 
 from rbds import targets
 from rbds.bsde.diffusion import Grid, bsde_increment
-from rbds.bsde.paths import simulate, transport
+from rbds.bsde.paths import log_noising, simulate, transport
 from rbds.draws.weights import effective_share, log_mean
 from rbds.report import figures, page, tables, verdicts
 from rbds.targets.exact import Solution
@@ -46,7 +46,7 @@ from rbds.tools.randomness import log_normal, normal
 page.setup()
 rng, names, titles = seeded(0), targets.PAPER_NAMES, figures.TITLES
 paper = {name: verdicts.table_2_runs(name, "tuned") for name in names}
-page.source(transport)
+page.source(log_noising, transport)
 
 # %% [markdown]
 r"""

@@ -72,7 +72,7 @@ def test_no_chapter_on_the_paper_imports_the_other_sampler(root):
     names = [entry["file"].split("/")[-1] for part in parts[:2] for entry in part["chapters"]]
     sources = [
         root / f"notebooks/{name}.py"
-        for name in (*names, "weights", "mended", "build_on", "adjoint")
+        for name in (*names, "weights", "mended", "build_on", "adjoint", "dimensions", "bound")
     ]
     lines = {"import rbds", "rbds.load"}
     for source in filter(lambda path: path.exists(), sources):

@@ -36,9 +36,8 @@ def draw_batch(
         raise ValueError(f"length must be from 1 to time_steps = {model.grid.steps}, got {length}")
     i = integers(generator, model.grid.steps - length + 1, count)
     x = states(i, generator)
-    return Batch(
-        i, x, math.sqrt(model.grid.dt) * normal(generator, length, *x.shape, dtype=x.dtype)
-    )
+    noise = normal(generator, length, *x.shape, dtype=x.dtype)
+    return Batch(i, x, math.sqrt(model.grid.dt) * noise)
 
 
 def euler_residuals(model: Model, batch: Batch, detach_step: bool = False) -> Tensor:

@@ -218,11 +218,8 @@ class Sampler:
         return {"score": self.score(self._model.grid.horizon / 2, self._units.outward(x))}
 
     def __repr__(self) -> str:
-        summary = self._choice.summary.format(self.settings)
-        return (
-            f"{self._choice.name}.Sampler({self._model.dim} dimensions, {summary}"
-            f"{len(self.losses):,} training steps)"
-        )
+        size = f"{self._model.dim} dimensions, {self._choice.summary.format(self.settings)}"
+        return f"{self._choice.name}.Sampler({size}{len(self.losses):,} training steps)"
 
 
 def solve(

@@ -22,10 +22,8 @@ class DivergedError(ArithmeticError):
         self.what, self.step, self.losses, self.advice = what, step, losses, advice
 
     def __str__(self) -> str:
-        return (
-            f"the run diverged: {self.what} turned non-finite at training step {self.step}. "
-            f"{self.advice}"
-        )
+        cause = f"{self.what} turned non-finite at training step {self.step}"
+        return f"the run diverged: {cause}. {self.advice}"
 
 
 def learning_rate(step: int, s: BaseSettings) -> float:

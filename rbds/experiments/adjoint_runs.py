@@ -25,7 +25,6 @@ from rbds.experiments.mending_runs import with_box
 from rbds.experiments.paper_runs import DRAWS, Options, rounded, trace, weight_scores
 from rbds.experiments.run import Record
 from rbds.mcmc.particles import Particles
-from rbds.mcmc.starts import examine, starting_cloud
 from rbds.targets import PAPER_NAMES, Target, reference, scores
 from rbds.targets.propagation import total_variation
 from rbds.tools.checks import one_of, seeded
@@ -106,9 +105,8 @@ def run_compared(target: Target, settings: Options, seed: int, progress: bool) -
 def _tempered(target: Target, scale: float, effort: float, seed: int) -> tuple[Particles, float]:
     """The particles that all variants of one seed start from, and the seconds that they took."""
     start, bounds = time.thread_time(), Bounds(None, target.dim, torch.device("cpu"))
-    cloud, rng = starting_cloud(bounds, scale), seeded(seed)
-    density = examine(target.log_prob, bounds, True, cloud, rng)
-    particles = Particles.tempered(density, parse_names(None, target.dim), cloud, effort, rng)
+    names = parse_names(None, target.dim)
+    particles = Particles.of(target.log_prob, bounds, names, True, scale, effort, seeded(seed))
     return particles, time.thread_time() - start
 
 

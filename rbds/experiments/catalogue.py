@@ -80,12 +80,12 @@ BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60")
 # The three samplers side by side, and the target on which their controls run.
 SAMPLERS = ("paper", "mended", "bsde")
 FAMILY, CONTROLLED = tuple(f"bimodal_{dim}" for dim in (2, 5, 10, 20, 50)), "bimodal_20"
-# For each loss: the steps that take about 25 s, its batch, and its rate. Of three rates, tried on
-# Many-Well at TUNING_SEED, that is the best; for the paper's, which none helped, the middle one.
+# For each loss: the steps that take about 25 s, its batch, and its rate. Three rates were tried for
+# 10 s on Many-Well. The first two losses gained from none, and the third diverges later at 3e-3.
 LOSSES: dict[str, tuple[int, int, float]] = {
     "the paper's": (750, 256, 1e-3),
     "the paper's, on our steps": (550, 256, 1e-3),
-    "sub-trajectory balance": (900, 16, 3e-3),
+    "sub-trajectory balance": (900, 16, 1e-3),
     "trajectory balance": (1040, 16, 3e-3),
     "log-variance": (1040, 16, 3e-3),
     "reverse KL": (190, 64, 3e-3),
@@ -94,6 +94,7 @@ LOSSES: dict[str, tuple[int, int, float]] = {
 LOSS_TARGETS = (CONTROLLED, "many_well")
 ABLATED = {"turned_wells": 2400, "funnel": 1200, "gmm40": 1200}  # with their training steps
 ON_GMM40 = ("", "gradient as input", "fitted grid")  # the rest run on the other two targets
+TWICE_AS_LONG = ("", "SOAP", "opposite noises", "pull")  # on the wells, as a short run shows little
 _ADAMS_STEPS = 1.25  # it is cheaper than SOAP, and gets so many more steps in the same time
 # Particles and moves with which tempering alone takes about as long as one of those runs.
 SMC_BUDGETS = {CONTROLLED: (8192, 10), "many_well": (8192, 10), "funnel": (8192, 200)}
@@ -290,9 +291,9 @@ def with_loss(target: str, loss: str, seed: int) -> Run:
     return _one_round(target, seed, loss=loss, warmup_steps=min(50, steps // 10), **sizes)
 
 
-def lacking(target: str, ingredient: str, seed: int) -> Run:
+def lacking(target: str, ingredient: str, seed: int, length: int = 1) -> Run:
     """One short round of `rbds.bsde.fit`, without an ingredient. With "", it has them all."""
-    steps = round(ABLATED[target] * (_ADAMS_STEPS if ingredient == "SOAP" else 1))
+    steps = round(length * ABLATED[target] * (_ADAMS_STEPS if ingredient == "SOAP" else 1))
     return _one_round(target, seed, without=ingredient, train_steps=steps, time_steps=64)
 
 
@@ -397,6 +398,8 @@ def _ingredients() -> Iterable[Run]:
             tried = ON_GMM40 if target == "gmm40" else ("", *INGREDIENTS)
             yield from (lacking(target, ingredient, seed) for ingredient in tried)
         yield from (in_rounds(seed, rounds) for rounds in (True, False))
+    for seed in TWO_SEEDS:
+        yield from (lacking("turned_wells", name, seed, length=2) for name in TWICE_AS_LONG)
 
 
 def _losses() -> Iterable[Run]:

@@ -16,11 +16,12 @@ from rbds.mcmc.charts import Charts, moments
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.moves import move
 from rbds.mcmc.multistart import CLIMBERS, multistart, with_lost_modes
-from rbds.mcmc.starts import check_sound, find_starts
+from rbds.mcmc.starts import check_sound, examine, find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
 from rbds.mcmc.whitening import Whitening
 from rbds.tools.archive import Archive
-from rbds.tools.randomness import systematic
+from rbds.tools.checks import positive_number
+from rbds.tools.randomness import integers, systematic
 
 _TEMPERED, _MOVES = 4096, 5  # particles in the tempering, and their moves at each of its stages
 _COUNT = 8192  # afterwards, at least. A network would learn fewer by heart.
@@ -38,6 +39,22 @@ class Particles:
     points: Points
     first: Points
     units: Whitening
+
+    @classmethod
+    def of(
+        cls,
+        log_prob: LogProb,
+        bounds: Bounds,
+        names: tuple[str, ...],
+        vectorized: bool,
+        init_scale: float,
+        effort: float,
+        rng: Generator,
+    ) -> "Particles":
+        """Check a user's function, and temper from a cloud of the width `init_scale`."""
+        cloud = starting_cloud(bounds, positive_number("init_scale", init_scale))
+        density = examine(log_prob, bounds, vectorized, cloud, rng)
+        return cls.tempered(density, names, cloud, effort, rng)
 
     @classmethod
     def tempered(
@@ -58,6 +75,14 @@ class Particles:
         """A copy, in the units that suit the points as they are now."""
         density, points = self.density, self.points
         return replace(self, units=Whitening.of(density, points).turned(density, points))
+
+    def information(self) -> Tensor:
+        """The mean square of the whitened score. It is at least 1, as for any smooth law."""
+        return (self.points.score @ self.units.root).square().mean(0).clamp_min(1)
+
+    def pick(self, count: int, rng: Generator) -> Tensor:
+        """Some of the points, in the whitened coordinates."""
+        return self.units.whitened(self.points.x[integers(rng, len(self.points.x), count)])
 
     def score(self, y: Tensor) -> Tensor:
         """∇log π in the whitened coordinates. Where the function breaks, it is zero."""

@@ -102,7 +102,8 @@ def opened(**options):
         yield tab
 
 
-SLIDERS = {"reverse_diffusion": [1], "algorithm": [1, 2], "errors": [2]}  # in each moving figure
+# How many there are in each moving figure.
+SLIDERS = {"reverse_diffusion": [1], "algorithm": [1, 2], "errors": [2], "adjoint": [2]}
 PHONE = {"width": 390, "height": 844}
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Generator
 
 from rbds.bsde.adjoint.loss import total_loss
-from rbds.bsde.adjoint.networks import Model, information
+from rbds.bsde.adjoint.networks import Model
 from rbds.bsde.adjoint.settings import Settings, ladder
 from rbds.bsde.adjoint.states import MovingParticles
 from rbds.bsde.diffusion import Beta, Grid
@@ -23,7 +23,6 @@ from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import LogProb
 from rbds.draws.weights import log_mean
 from rbds.mcmc.particles import Particles
-from rbds.mcmc.starts import examine, starting_cloud
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 from rbds.tools.soap import Soap
 
@@ -45,7 +44,7 @@ def assemble(
 
 def beta_for(particles: Particles) -> Beta:
     """The ladder that reaches down to the finest detail of the particles."""
-    return partial(ladder, _UNSEEN_DETAIL * float(information(particles).max()))
+    return partial(ladder, _UNSEEN_DETAIL * float(particles.information().max()))
 
 
 _ADVICE = "Train on, or fit again with a larger effort=. Declare hard edges as bounds."
@@ -74,7 +73,7 @@ def fit(
 ) -> Sampler:
     """Train one reverse diffusion on a smooth density in up to 100 dimensions. It needs no box.
 
-    Tempering supplies the training states. Training then runs in up to three rounds, each with
+    Tempering and climbs supply the training states. Training runs in up to three rounds, each with
     new units and a new network, and stops once the fit is good or a round gains nothing. Drawing
     uses no Markov chain and no resampling.
 
@@ -105,13 +104,10 @@ def fit(
         raise ValueError("our beta is for a horizon of 1, so pass a beta with your horizon")
     effort, labels = positive_number("effort", effort), parse_names(names, dim)
     edges, own = Bounds(bounds, dim, rng.device), OwnParts(network, loss, states)
-    cloud = starting_cloud(edges, positive_number("init_scale", init_scale))
-    density = examine(log_prob, edges, vectorized, cloud, rng)
-    particles = Particles.tempered(density, labels, cloud, effort, rng)
+    particles = Particles.of(log_prob, edges, labels, vectorized, init_scale, effort, rng)
 
-    rounds = (
-        [s.train_steps] if "train_steps" in changes else [math.ceil(effort * k) for k in ROUNDS]
-    )
+    usual = [math.ceil(effort * steps) for steps in ROUNDS]
+    rounds = [s.train_steps] if "train_steps" in changes else usual
     losses, before, earlier = list[float](), -math.inf, None
     for steps in rounds:
         s = s.but(train_steps=steps, beta=changes.get("beta", beta_for(particles)))

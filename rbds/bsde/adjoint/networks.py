@@ -41,7 +41,7 @@ class Model(networks.Model):
         self.settings, self.target_score = s, target.score
         network = network or partial(perceptron, [s.width] * s.depth, True, rng)
         self.net = network(2 * self.dim + 5, 5 * self.dim)
-        self.register_buffer("information", information(target).float())
+        self.register_buffer("information", target.information().float())
 
     def noise_levels(self, i: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """α and σ at the times t_i, and the s² of the step to t_{i+1}, as columns."""
@@ -60,9 +60,8 @@ class Model(networks.Model):
         # denoising score would deserve these log odds in the blend.
         size = (self.information / (alpha**2 + sigma**2 * self.information)).sqrt()
         odds = (sigma**2 * self.information / alpha**2).log()
-        guide = (
-            (2 * gate - odds).sigmoid() * excess / (1 + (sigma * excess / _STEEPEST) ** 2).sqrt()
-        )
+        softening = (1 + (sigma * excess / _STEEPEST) ** 2).sqrt()
+        guide = (2 * gate - odds).sigmoid() * excess / softening
         score = alpha * (size * (shift + pull * x) + guide) - x
         log_stretch = (-step).log1p() + (2 * alpha * step * size**2 * bend).asinh()
         return Heads(score, log_stretch, (2 * blend + odds).sigmoid())
@@ -97,8 +96,3 @@ class Model(networks.Model):
             log_weights = (self.log_prob(ends) + ratio + log_normal(starts)).view(_PATHS_FOR_U, -1)
             u[i == k] = log_weights.logsumexp(0) - math.log(_PATHS_FOR_U) - self.dim * rest.clock[0]
         return u
-
-
-def information(target: Particles) -> Tensor:
-    """At least 1, as it is for any smooth law of unit variance."""
-    return (target.points.score @ target.units.root).square().mean(0).clamp_min(1)

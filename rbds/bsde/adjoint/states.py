@@ -7,7 +7,7 @@ from rbds.bsde.adjoint.networks import Model
 from rbds.bsde.paths import transport
 from rbds.bsde.states import States, noised
 from rbds.mcmc.particles import Particles
-from rbds.tools.randomness import integers, normal
+from rbds.tools.randomness import normal
 
 RENEWAL_PATHS = 2048
 
@@ -23,8 +23,8 @@ class MovingParticles(States):
 
     @torch.no_grad()
     def refresh(self, step: int, steps: int, generator: Generator) -> None:
+        model = self.model
         if step and step % self.renew_every == 0:
-            model = self.model
             x = normal(generator, RENEWAL_PATHS, model.dim, dtype=torch.float32)
             x, log_ratio = transport(model.control, model.grid, x, generator, model.step)
             self.particles.renew(x, model.log_prob(x) + log_ratio, generator)
@@ -32,6 +32,5 @@ class MovingParticles(States):
             self.particles.move(generator)
 
     def __call__(self, i: Tensor, generator: Generator) -> Tensor:
-        x = self.particles.points.x
-        ends = self.particles.units.whitened(x[integers(generator, len(x), len(i))])
-        return noised(ends.float(), self.model.clock[i], generator)
+        ends = self.particles.pick(len(i), generator).float()
+        return noised(ends, self.model.clock[i], generator)
