@@ -196,7 +196,7 @@ The network learns the diagonal of $H$, so each coordinate of each state gets it
 the whole loss. It has two terms, for the mean and the variance of a step. Each is weighted by what an
 error in it would add to the KL divergence between the true step and ours. In the code, `heads` runs the
 network, `step` is $s^2$, and `stretch` is $1+s^2H_{jj}$. Each end point is noised twice, with opposite
-signs, so that some of the randomness cancels.
+signs, in the hope that some of the randomness cancels.
 """
 
 # %% tags=["remove-input"]
@@ -376,12 +376,16 @@ page.table(
 
 # %% [markdown]
 r"""
-All six are within twice the floor, with no box. But is it worth its minutes? Here it stands beside
+Five are within twice the floor, with no box, and the spaced mixture is just beyond that. But is it worth its minutes? Here it stands beside
 [`rbds.fit`](refined.ipynb), our sampler that starts from a Gaussian mixture, on one seed each.
 """
 
 # %% tags=["hide-input"]
-page.claim(ratios.max() < 2, "all six are within twice the floor")
+page.claim(
+    [n for n, r in zip(names, ratios, strict=True) if r > 2] == ["spaced_mixture"]
+    and ratios.max() < 2.3,
+    "five are within twice the floor, and the spaced mixture is just beyond",
+)
 rivals = {
     name: page.result(
         catalogue.refined(name)
@@ -416,7 +420,7 @@ page.claim(
 # %% [markdown]
 r"""
 `rbds.fit` is quicker on all of these, so try it first. The diffusion has the higher ESS on the skewed
-target in sixty dimensions, and on the turned wells, where no mixture fits and `rbds.fit` fails. When it
+target in sixty dimensions, and on the turned wells, where no mixture fits. When it
 warns of a low ESS, its advice points here.
 
 ## Recap

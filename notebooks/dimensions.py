@@ -261,7 +261,7 @@ r"""
 We tried to make the rivals strong. A loss on whole paths pays for every time step, so all runs use only
 32 of them. Half of its paths are made backwards from the particles, so that it cannot lose a mode; only the
 reverse KL must use the sampler's own. Very low values of $\log\pi$ are softened, so that one stray path
-cannot rule a batch. And each loss has a learning rate that we chose from three, on another seed.
+cannot rule a batch. And for each loss we tried three learning rates, on another seed.
 """
 
 # %% tags=["hide-input"]
@@ -301,17 +301,31 @@ page.table(
         for loss, label in loss_names.items()
     ],
 )
+for name in catalogue.LOSS_TARGETS:
+    ranked = sorted(loss_names, key=lambda loss: np.median(by_loss[name, loss]))
+    best, second = (np.median(by_loss[name, loss]) for loss in ranked[:2])
+    page.claim(ranked[-1] == "the paper's", "the paper's loss is the worst")
+    page.claim(ranked[0] == "" and second > 2 * best, "the regression is twice as good")
 
 # %% [markdown]
 r"""
-PROSE4
+**The paper's loss is the worst on both targets, even with our network and our states.** Taking the change of
+$Y$ from the step's weight helps a good deal on the family, so Euler's residual is a part of the trouble. But
+on Many-Well neither version learns at all. Our reading is that a short residual tells the control only to
+agree with $u$ a few steps later, so the truth must travel back from $T$ through a second network that is
+itself still wrong. We tried one form of that network, and another might do better.
+
+The losses on whole paths need no $u$, and they do learn. **The regression is better still, by a factor of
+two or more.** It gets a whole vector of information from each state, where a path gives one number for all
+its states. These are budgets of seconds, and the lines are still falling. They show which loss gets there
+first on a laptop, and not which would win after hours on a GPU.
 
 ## What each ingredient buys
 
 Our sampler deserves the same suspicion. So we run one short round of it, with 64 time steps, and take out
-one ingredient at a time. Each cell gives the gap as a multiple of the whole method's, as the median of three
-seeds. It is bold if all three seeds are worse than all three of the whole method. (For an ingredient that
-did nothing, that would happen once in twenty cells.)
+one ingredient at a time. The runs of one seed start from the same particles, so we divide each gap by that
+of the whole method on the same seed. A cell gives the median of three such ratios. It is bold if all three
+exceed 1, which for an ingredient that did nothing would happen once in eight cells.
 """
 
 # %% tags=["hide-input"]
@@ -338,15 +352,13 @@ ablated = {
 
 
 def matters(name, part):
-    return (name, part) in ablated and ablated[name, part].min() > ablated[
-        name, ""
-    ].max()
+    return (name, part) in ablated and all(ablated[name, part] > ablated[name, ""])
 
 
 def cell(name, part):
     if (name, part) not in ablated:
         return "–"
-    text = page.number(np.median(ablated[name, part]) / np.median(ablated[name, ""]), 3)
+    text = page.number(np.median(ablated[name, part] / ablated[name, ""]))
     return f"**{text}**" if matters(name, part) else text
 
 
@@ -363,28 +375,68 @@ page.table(
 
 # %% [markdown]
 r"""
-PROSE5
+Three ingredients carry the method. Without the denoising score, the end value alone is far too noisy.
+Without the learned variance or the turned axes, the gap on the wells is about twice as large. Most of the
+others buy up to a half, and $\nabla\log\pi$ as an input matters most where the modes are small
+and many.
+
+Read the funnel's column with care. On two of the three seeds, the whole method has a gap of ten or more
+after so short a round, and the ratios there are mostly noise. A few paths go deep into the neck, miss it, and
+get log weights that rule the mean. Climbing probably invites this, since it can put far too many particles
+into the neck, and renewal takes time to remove them.
+
+A short round cannot show what pays only later, or only on another kind of target. So here are the wells
+again with twice the steps (on one seed), the learned blend on a hierarchical model, and the rounds themselves.
 """
 
 # %% tags=["hide-input"]
 twice = {
-    part: gaps(catalogue.lacking("turned_wells", part, seed, length=2) for seed in two)
+    part: gaps([catalogue.lacking("turned_wells", part, 0, length=2)])
     for part in catalogue.TWICE_AS_LONG
 }
+walk = [
+    gaps(catalogue.lacking("random_walk", part, seed) for seed in three)
+    for part in ("", "learned blend")
+]
 in_rounds = [gaps(catalogue.in_rounds(s, on) for s in three) for on in (True, False)]
 page.table(
     ("without", "gap"),
     [
         ("**Turned wells**: nothing", page.spread(twice[""])),
         *((INSTEAD[part], page.spread(twice[part])) for part in list(twice)[1:]),
+        ("**Random walk**: nothing", page.spread(walk[0])),
+        (INSTEAD["learned blend"], page.spread(walk[1])),
         ("**Funnel-10**: nothing", page.spread(in_rounds[0])),
         ("rounds (one, with all the steps)", page.spread(in_rounds[1])),
     ],
 )
+on_wells = {
+    part: np.median(ablated["turned_wells", part] / ablated["turned_wells", ""])
+    for part in INGREDIENTS
+}
+page.claim(
+    {part for part, ratio in on_wells.items() if ratio > 1.6}
+    == {"denoising score", "learned variance", "turned axes"},
+    "three ingredients carry the method",
+)
+page.claim(
+    (ablated["funnel", ""] > 10).sum() == 2, "two short rounds on the funnel are poor"
+)
+page.claim(
+    twice["SOAP"] / twice[""] > on_wells["SOAP"] > 1 and all(walk[1] > walk[0]),
+    "SOAP and the learned blend gain",
+)
+page.claim(
+    all(twice[part] < 1.05 * twice[""] for part in ("opposite noises", "pull")),
+    "two ingredients show no clear gain",
+)
 
 # %% [markdown]
 r"""
-PROSE6
+SOAP's lead grows with the length of the round, and the learned blend gains a little on the random walk.
+Rounds gain little in the gap. Their use is to let an easy target stop after the first. **Two ingredients
+show no clear gain, outside the funnel's noisy column:** the opposite noises, and the output that multiplies $x$. They are
+part of the method that all our figures measure, but you could leave them out of a version of your own.
 
 ## Two rivals with the same time
 
@@ -430,14 +482,38 @@ for name in catalogue.SMC_BUDGETS:
         errors = ", ".join(f"{miss:.2f}" for miss in np.sort(misses[name, k]))
         rows.append((title + label, errors, f"{seconds[name, k]:.0f}"))
 page.table(("", r"error of $\log c$, by seed", "seconds"), rows)
+typical = {key: np.median(values) for key, values in misses.items()}
+for name in catalogue.SMC_BUDGETS:
+    ours, smc, mixture = (typical[name, k] for k in range(3))
+    page.claim(
+        (mixture < min(ours, smc)) == (name != "turned_wells"),
+        "rbds.fit wins on all but the turned wells",
+    )
+    page.claim(
+        smc > 2 * ours > 0.1 if name == "funnel" else max(ours, smc) < 0.1,
+        "tempering is as good, but for the funnel",
+    )
 
 # %% [markdown]
 r"""
-PROSE7
+**Where the target has a structure that it knows, `rbds.fit` wins outright.** It recognises the two products,
+and it finds coordinates in which the funnel is normal. Turn the wells, and its ESS falls to a few percent, though
+its one estimate of $\log c$ happens to be close. **Tempering alone is as good as the short diffusion for $\log c$** on all but the funnel, where it
+misses the neck and the diffusion gets part of the way in.
+
+So if you want one value of $\log c$ in half a minute, the diffusion has little to offer over the tempering
+that it starts with. What the training buys is a *sampler*. Its draws are independent, each has a weight, and so
+every estimate has an error bar and a check. The particles of tempering are related to each other, and one run
+of it does not show its own error. And with a few minutes, the diffusion
+[gets $\log c$ to 0.02](adjoint.ipynb) on the funnel too.
 
 ## Recap
 
-RECAP
+- On a kind family of targets, the paper's method fails by five dimensions. The steps explain little of
+  that, and exact training states do not cure it.
+- With everything else held fixed, the paper's loss is the worst of seven, and the regression the best.
+- The denoising score, the learned variance and the turned axes are the ingredients that matter most.
+- Plain tempering estimates $\log c$ about as well, and `rbds.fit` is far better where its mixture fits.
 
 ## Further reading
 

@@ -125,6 +125,7 @@ def test_version_1_files_still_open(root):
         ("wells-v4", wells, 1.777954, 4.063923),  # it has margins
         ("paper-v5", quartic, -0.392194, 1.312654),  # its Z is hybrid, and its β varies
         ("prior-v5", lambda p: -((p["rate"] - 2) ** 2), 2.716062, -0.864445),  # in NumPy
+        ("bsde-v6", gamma, 2.039989, 0.693489),
         ("cauchy-v1", cauchy, -0.417112, 4.579140),  # its warp holds a mask
     ],
 )
@@ -162,7 +163,7 @@ def test_each_format_has_a_fixture(root):
         with safetensors.safe_open(path, "pt") as file:
             return json.loads(file.metadata()["rbds"])["format"]
 
-    assert set(map(version, root.glob("tests/fixtures/*.rbds"))) >= set(range(1, FORMAT))
+    assert set(map(version, root.glob("tests/fixtures/*.rbds"))) >= set(range(1, FORMAT + 1))
 
 
 def test_a_refined_sampler_takes_no_parts(path):

@@ -170,7 +170,8 @@ def check_precision(density: Density, typical: Points) -> None:
 def _check_floor(density: Density, typical: Points) -> None:
     """Warn if the function has shown only one value, and that looks as if it meant "impossible"."""
     values = typical.log_p - density.placed(density.resolved(typical.x))[1]
-    if (top := float(values.max())) < _FLOOR and torch.allclose(values, values.max(), 1e-12, 0):
+    flat = torch.allclose(values, values.max(), 1e-12, 0) and bool(typical.x.std(0).all())
+    if flat and (top := float(values.max())) < _FLOOR:
         text = (
             f"log_prob has the same value, {top:.3g}, wherever the draws lie. If that stands for "
             "'impossible', the search has found nothing else: return -inf there instead."

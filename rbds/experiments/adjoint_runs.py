@@ -132,4 +132,5 @@ def run_variant(target: Target, settings: Options, seed: int, progress: bool) ->
     if not bool(x.isfinite().all() & (log_weights < torch.inf).all()):
         return record | {"diverged_at": s.train_steps, **trace(losses)}
     draws = Draws(x, log_weights, particles.names)
-    return record | {"elbo": draws.elbo, **trace(losses), **weight_scores(target, draws)}
+    record |= {"elbo": draws.elbo, **trace(losses)}
+    return record | (weight_scores(target, draws) if target.exact else {})

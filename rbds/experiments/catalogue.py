@@ -293,7 +293,9 @@ def with_loss(target: str, loss: str, seed: int) -> Run:
 
 def lacking(target: str, ingredient: str, seed: int, length: int = 1) -> Run:
     """One short round of `rbds.bsde.fit`, without an ingredient. With "", it has them all."""
-    steps = round(length * ABLATED[target] * (_ADAMS_STEPS if ingredient == "SOAP" else 1))
+    steps = round(
+        length * ABLATED.get(target, 1200) * (_ADAMS_STEPS if ingredient == "SOAP" else 1)
+    )
     return _one_round(target, seed, without=ingredient, train_steps=steps, time_steps=64)
 
 
@@ -398,8 +400,8 @@ def _ingredients() -> Iterable[Run]:
             tried = ON_GMM40 if target == "gmm40" else ("", *INGREDIENTS)
             yield from (lacking(target, ingredient, seed) for ingredient in tried)
         yield from (in_rounds(seed, rounds) for rounds in (True, False))
-    for seed in TWO_SEEDS:
-        yield from (lacking("turned_wells", name, seed, length=2) for name in TWICE_AS_LONG)
+        yield from (lacking("random_walk", name, seed) for name in ("", "learned blend"))
+    yield from (lacking("turned_wells", name, 0, length=2) for name in TWICE_AS_LONG)
 
 
 def _losses() -> Iterable[Run]:
