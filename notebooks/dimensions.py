@@ -284,12 +284,13 @@ for ax, name in zip(axes, catalogue.LOSS_TARGETS, strict=True):
     ax.xaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
+axes[0].set_yticks([0.25, 0.5, 1, 2, 4])
 _ = ax.figure.legend(loc="outside lower center", ncols=3, fontsize="small")
 
 # %% [markdown] tags=["caption"]
 r"""
-The gap against processor time under seven losses, with one line for each of three seeds. A line that ends
-early has diverged. The learning rate decays over each run, so a shorter run would end somewhat below its
+The gap against processor time under seven losses, with one line for each of three seeds. All start from the same
+untrained sampler. The learning rate decays over each run, so a shorter run would end somewhat below its
 line.
 """
 
@@ -304,12 +305,18 @@ page.table(
 for name in catalogue.LOSS_TARGETS:
     ranked = sorted(loss_names, key=lambda loss: np.median(by_loss[name, loss]))
     best, second = (np.median(by_loss[name, loss]) for loss in ranked[:2])
+    untrained = page.result(catalogue.with_loss(name, "the paper's", 0))["progress"][0]
+    start = rbds.targets.get(name).log_z - untrained[1]
+    page.claim(
+        by_loss[name, "the paper's"].min() > start, "it ends worse than it began"
+    )
     page.claim(ranked[-1] == "the paper's", "the paper's loss is the worst")
     page.claim(ranked[0] == "" and second > 2 * best, "the regression is twice as good")
 
 # %% [markdown]
 r"""
-**The paper's loss is the worst on both targets, even with our network and our states.** Taking the change of
+**The paper's loss is the worst on both targets, even with our network and our states.** Our units and
+our gate give the untrained sampler a head start, and that loss leaves it worse than it began. Taking the change of
 $Y$ from the step's weight helps a good deal on the family, so Euler's residual is a part of the trouble. But
 on Many-Well neither version learns at all. Our reading is that a short residual tells the control only to
 agree with $u$ a few steps later, so the truth must travel back from $T$ through a second network that is
