@@ -15,7 +15,7 @@ take out its ingredients one by one, and give its time to two rivals.
 
 We need a family of targets in which only the dimension $n$ changes. In ours, the coordinates are
 independent, and each has a wide mode with 70% of the mass and a narrow one with 30%. So there are $2^n$
-modes, but the gaps between them are shallow. The family is as kind to the paper as we could make it: each
+modes, but the valleys between them are shallow. The family suits the paper's settings, since each
 coordinate has about unit variance, and the box $[-3,3]^n$ fits it well.
 
 Each sampler gets the paper's 2,000 training steps, which take about half a minute. The paper's has its
@@ -130,10 +130,8 @@ plane = rbds.targets.get("bimodal_2")
 
 
 def right_variance(control, grid, i, x):
-    law, (a, s) = (
-        exact_mean(control, grid, i, x),
-        signal_and_noise(grid.clock[i] - grid.clock[i + 1]),
-    )
+    law = exact_mean(control, grid, i, x)
+    a, s = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
     slope = (control(i, x + 1e-5) - law.z) / 1e-5 / grid.betas[i]
     return law._replace(sd=s / a * (1 + s**2 * slope).sqrt())
 
@@ -187,7 +185,7 @@ with each further coordinate. Let us count how many uniform points of the box ar
 95% of the target's mass.
 """
 
-# %%
+# %% tags=["nbval-ignore-output"]
 for dim in (2, 5, 10, 20):
     family = rbds.targets.get(f"bimodal_{dim}")
     in_box = 6 * torch.rand(100_000, dim, generator=seeded(0)) - 3
@@ -332,7 +330,7 @@ first on a laptop, and not which would win after hours on a GPU.
 Our sampler deserves the same suspicion. So we run one short round of it, with 64 time steps, and take out
 one ingredient at a time. The runs of one seed start from the same particles, so we divide each gap by that
 of the whole method on the same seed. A cell gives the median of three such ratios. It is bold if all three
-exceed 1, which for an ingredient that did nothing would happen once in eight cells.
+exceed 1, which for an ingredient that did nothing would happen once in eight cells. A dash was not run.
 """
 
 # %% tags=["hide-input"]
@@ -516,7 +514,7 @@ of it does not show its own error. And with a few minutes, the diffusion
 
 ## Recap
 
-- On a kind family of targets, the paper's method fails by five dimensions. The steps explain little of
+- On a simple family of targets, the paper's method fails by five dimensions. The steps explain little of
   that, and exact training states do not cure it.
 - With everything else held fixed, the paper's loss is the worst of seven, and the regression the best.
 - The denoising score, the learned variance and the turned axes are the ingredients that matter most.
