@@ -165,7 +165,7 @@ ERRORS = [
           "bsde/test_diffusion.py::test_the_mesh_carries_moments_exactly_under_a_linear_control"),
     Error("targets/propagation.py", " + (self.target.sum() - law.sum()).abs()", "",
           "bsde/test_diffusion.py::test_distance_is_the_total_variation"),
-    Error("draws/summary.py", "[0.05, 0.5, 0.95]", "[0.025, 0.5, 0.95]",
+    Error("draws/summary.py", "[(1 - interval) / 2, 0.5", "[(1 - interval) / 4, 0.5",
           "draws/test_weights.py::test_every_column_of_the_summary_on_a_skewed_law"),
     Error("draws/summary.py",
           "(weights * (squares - sd**2)).norm() / (2 * sd)", "mean_error / 2**0.5",

@@ -151,13 +151,13 @@ def test_the_papers_sampler_warns_of_a_lost_mode_only_if_it_has_mass(height):
 
 def test_eulers_step_takes_beta_at_its_start():
     grid, x = Grid.uniform(1.0, 4, lambda s: 2 + s), torch.tensor([[2.0]])
-    _, mean, sd = euler(lambda i, x: x - 3, grid, 0, x)  # β = 3, Δt = ¼ and z = -1
+    _, mean, sd, _ = euler(lambda i, x: x - 3, grid, 0, x)  # β = 3, Δt = ¼ and z = -1
     assert (mean.item(), sd.item()) == pytest.approx((2 + (9 - 3) / 4, 3 / 2))
 
 
 def uneven(control, grid, i, x):
     """A step whose noise depends on the state and the coordinate."""
-    z, mean, sd = exact_mean(control, grid, i, x)
+    z, mean, sd, _ = exact_mean(control, grid, i, x)
     return Transition(z, mean, sd * (1 - 0.1 * x.tanh()))
 
 

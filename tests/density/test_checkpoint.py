@@ -180,7 +180,10 @@ def test_a_write_that_is_cut_short_leaves_the_old_file(path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:This run asks for other points")  # on another processor
 def test_a_version_1_file_still_spares_its_calls(root, whole, tmp_path):
     path = shutil.copyfile(root / "tests/fixtures/skewed-v1.checkpoint", tmp_path / "run.kept")
-    assert same(rbds.sample(rest := Counted(), checkpoint=path, **OPTIONS), whole)
+    resumed = rbds.sample(rest := Counted(), checkpoint=path, **OPTIONS)
+    # The file's values were rounded by the processor that made it.
+    torch.testing.assert_close(resumed.particles, whole.particles)
+    torch.testing.assert_close(resumed.log_weights, whole.log_weights)
     assert rest.calls < whole.evaluations - 1500  # it holds the first sweep
 
 

@@ -32,7 +32,7 @@ def edited_copy(root, folder, path, old, new):
 
 
 TRAINED = {"paper", "paper_scores", "ablation", "pinn", "deep_bsde", "follmer", "changed", "mended"}
-TRAINED |= {"bsde"}
+TRAINED |= {"bsde", "compared", "variant"}
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ TRAINED |= {"bsde"}
         ("tools/optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, "refined", "sample"}),
         ("refined/diffusion/training.py", "_BATCH = 256", "_BATCH = 255", {"refined", "sample"}),
         ("bsde/networks.py", "nn.SiLU", "nn.Tanh", TRAINED),
-        ("mended/loss.py", "STEEPEST = 3.0", "STEEPEST = 2.0", {"changed", "mended"}),
+        ("mended/loss.py", "STEEPEST = 3.0", "STEEPEST = 2.0", {"changed", "mended", "compared"}),
         ("baselines/mala.py", "< log_odds", "> log_odds", {"mala"}),
         ("baselines/mala.py", "Run one chain", "Run a chain", set()),
         ("baselines/mala.py", "\n", "\r\n", set()),
