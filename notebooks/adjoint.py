@@ -195,8 +195,7 @@ r"""
 The network learns the diagonal of $H$, so each coordinate of each state gets its own variance. Here is
 the whole loss. It has two terms, for the mean and the variance of a step. Each is weighted by what an
 error in it would add to the KL divergence between the true step and ours. In the code, `heads` runs the
-network, `step` is $s^2$, and `stretch` is $1+s^2H_{jj}$. Each end point is noised twice, with opposite
-signs, in the hope that some of the randomness cancels.
+network, `step` is $s^2$, and `stretch` is $1+s^2H_{jj}$.
 """
 
 # %% tags=["remove-input"]

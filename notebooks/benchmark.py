@@ -19,7 +19,7 @@ from rbds.report import figures, page
 
 page.setup()
 bench, titles = page.benchmark(), figures.TITLES
-today = revisions.revision("refined", methods.METHODS["refined"])
+today = revisions.revision("sample", methods.METHODS["sample"])
 page.claim(revisions.same(bench["revision"], today), "the benchmark is of today's code")
 races, machine, cap = bench["races"], bench["machine"], bench["cap"]
 OURS, PEERS = "rbds.sample", ("NumPyro NUTS", "BlackJAX SMC")

@@ -156,16 +156,22 @@ with no box, and resampled points of the box for the other two.
 Suppose that a share $m$ of the mass lies in a mode that nothing has ever visited. The sampler's weights
 are then just what they would be if that mode did not exist. Its estimate of $c$ is too low by the factor
 $1-m$, and its particles lack the mode too. Here is such a target: 30% of its mass is in a narrow mode,
-200 units from the origin.
+5,000 units from the origin.
 """
 
+
 # %% tags=["nbval-ignore-output"]
-far = rbds.targets.get("far_mode")
-sampler = rbds.bsde.fit(far.log_prob, 2, train_steps=200, time_steps=32, progress=False)
+def far_mode(x):  # c = 1
+    near, far = x.square().sum(1), ((x - 5000 / 2**0.5) / 0.2).square().sum(1)
+    log_p = (np.log(0.7) - near / 2).logaddexp(np.log(0.3 / 0.2**2) - far / 2)
+    return log_p - np.log(2 * np.pi)
+
+
+sampler = rbds.bsde.fit(far_mode, 2, train_steps=200, time_steps=32, progress=False)
 with warnings.catch_warnings(record=True) as said:
     draws = sampler.sample(4000, seed=0)
 
-own, true = (max(c - draws.elbo, 0) / 2 for c in (draws.log_z, far.log_z))
+own, true = (max(c - draws.elbo, 0) / 2 for c in (draws.log_z, 0))
 print(f"With its own log c, the bound is {own**0.5:.2f}. Warnings: {len(said)}.")
 print(f"From the EUBO, it is {max(draws.eubo - draws.elbo, 0) ** 0.5 / 2:.2f}.")
 print(f"With the true log c, it is {true**0.5:.2f}.")

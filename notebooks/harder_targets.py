@@ -169,7 +169,7 @@ page.claim(
 page.claim(
     ess("many_well", catalogue.mixture_alone).min() > 0.99, "slices solve Many-Well"
 )
-unsliced = [page.result(catalogue.without("many_well", d)) for d in (None, "diffusion")]
+unsliced = [page.result(catalogue.without("many_well", d)) for d in (None, "corrector")]
 page.claim(
     unsliced[1]["ess"] < 0.02 and unsliced[0]["ess"] > 0.3,
     "with no slices, Many-Well needs the network",
@@ -401,9 +401,12 @@ targets that are built to be traps.
 - **Tilted banana**, **Thin ridge** and **Cauchy**: long tips and heavy tails.
 - **Horseshoe** and **Centred schools**: funnels, written as one first writes them.
 - **Latent curve**: a Gaussian process with ten weights and two scales.
+- **Five modes in 20**: Gaussians [of unequal width](#missed-mass), in twenty dimensions.
 
+A *corrector* is whatever mends the mixture's draws: the diffusion, the glide or annealing. The row
+with no corrector has none of them, and the row with no diffusion may use the other two.
 The latent curve is slow, and so is Many-Well with its slices switched off. There we try only a few
-devices, and the last four rows are idle on most of the others. Those of [the last chapter](shortcuts.ipynb) have their own table there.
+devices, and the last five rows are idle on most of the others. Those of [the last chapter](shortcuts.ipynb) have their own table there.
 """
 
 # %% tags=["hide-input"]

@@ -616,8 +616,8 @@ r"""
 - **At most 30 dimensions with `numpy=True`.** A run then takes
   [tens of thousands of calls](#race-in-calls), and more towards that limit. By gradients, it
   takes a hundred thousand at least.
-- **No search finds every mode.** A narrow mode far outside `init_scale`, or in many dimensions, can
-  be missed without a warning. With `numpy=True` the search tries far fewer points, so a narrow mode
+- **No search finds every mode.** A narrow mode far from the others and from `init_scale`, or
+  [in many dimensions](#missed-mass), can be missed without a warning. With `numpy=True` the search tries far fewer points, so a narrow mode
   beside a wide one [can be missed even in the plane](#frugal-scouts). A larger `effort` helps.
 - **A model that the fit cannot learn is slow to draw from.** It falls back on annealing, at up to a
   thousand gradients a draw. Printing the sampler shows whether it did.

@@ -87,7 +87,7 @@ r"""
 ## 1. Search: from nothing to particles
 
 To fit $q$ we need a rough sample of $\pi$, whose points we call *particles*. The search starts from
-a wide *cloud*, which stands in for the paper's box, and uses three tools.
+a wide *cloud*, which stands in for the paper's box, and uses four tools.
 
 **Climbers** go uphill from random points of the cloud. At each distinct peak $\mu$ we measure the
 curvature $H=-\nabla^2\log\pi$, and put down Laplace's Gaussian $N(\mu, H^{-1})$. Its mass is
@@ -97,6 +97,12 @@ $\pi(\mu)/\sqrt{\det H}$, times a constant that all peaks share.
 from which a climb leads to it. But a value costs about a hundredth of a climb. So in up to ten
 dimensions we evaluate $\pi$ on a fine lattice, and climb from the points that stand above all their
 neighbours. A cheap function gets millions of points, and a costly one thousands.
+
+**Deflation** looks again in the target's own units, which need not be yours. We measure distances in
+widths of the widest peak, from the middle of those that are known, and evaluate $\pi$ at thousands
+of points, from one width away to a thousand. Where $\pi$ is far above the sum of the peaks' Gaussians,
+something unknown may lie near, and a climber starts there. This is repeated until it finds no more mass.
+It is what finds [a narrow mode beside a wide one](#missed-mass) in more dimensions.
 
 **Tempering** {cite:p}`delmoral_smc` finds mass that lies at no peak. It carries particles from a
 wide Gaussian $g$ to $\pi$ through the blends $g^{1-\beta}\pi^\beta$. At each rise of $\beta$ it
@@ -648,7 +654,7 @@ Put that into the weight, and all but $\pi/q$ cancels.
 r"""
 ## Recap
 
-1. **Search** with climbers, a sweep and tempering, to get particles.
+1. **Search** with climbers, a sweep, deflation and tempering, to get particles.
 2. Fit a **mixture** to them, in new coordinates if that helps. It cuts $\pi$ into pieces.
 3. Train a **diffusion** that takes a normal to each piece, in its chart.
 4. **Weight** each draw by its whole path. That is exact, whatever the first three steps did.

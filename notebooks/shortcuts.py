@@ -367,7 +367,8 @@ page.table(("`sample` / `fit`", "ESS", "seconds to 10,000 effective draws"), row
 # %% [markdown]
 r"""
 **So for 10,000 draws, the diffusion is not used at all,** unless the thrifty fit fails its checks.
-It is the right tool for a sampler that you keep, since each of its draws needs one value of the
+That follows from our prices, and is no measurement: by them, training cannot repay fewer than about
+156,000 effective draws, however costly the density. It is the right tool for a sampler that you keep, since each of its draws needs one value of the
 density and no gradient.
 
 ## Exercise

@@ -313,9 +313,53 @@ r"""
 | unseen mass | it is above 1%, and above three standard errors or a quarter |
 | drift of log Z | the fit ran out of rounds, and the last one raised $\log c$ by over 0.01 |
 | late modes | the last searchers still found over 1% of the mass, and the charts are a list of the modes |
+| smallest peak | the modes differ in width, and one with 60% of the widest's width would probably have been missed |
 
-The last line, *smallest peak*, is no test. If $N$ points of the cloud were tried, a basin that
+The figure beside *smallest peak* is no test. If $N$ points of the cloud were tried, a basin that
 fills the share $3/N$ of it is hit with probability 95%. Anything smaller could have been missed.
+
+(missed-mass)=
+## Modes of unequal width
+
+Take two Gaussian modes that lie far apart, one a little narrower than the other. The wider one falls
+more slowly, so from almost everywhere it is the higher, and a climber goes to it. The narrow one's
+basin is only a ball around it, and a ball fills less and less of the space as the dimension grows.
+Outside that ball the narrow mode leaves no trace, not even in the last digit. So no search can
+promise to find it, and we must measure what [ours](refined.ipynb) does.
+
+We draw five equally heavy Gaussians, with centres from $N(0, 3^2 I)$, and with widths that run from
+a given ratio up to 1. The table gives the share of the mass that `rbds.sample` missed, as a mean over five
+such mixtures. In brackets is the number of those five that lost a mode *with no warning*. In the
+lower half, each axis is first shifted by about a thousand widths, and then multiplied by a random
+factor between 0.01 and 100. The sampler is told nothing of that.
+"""
+
+# %% tags=["hide-input"]
+lost, silent_runs, rows = {}, {}, []
+for moved, heading in ((False, "**As drawn**"), (True, "**In other units**")):
+    rows.append((heading, *[""] * len(catalogue.WIDTH_RATIOS)))
+    for dim in catalogue.MISSED_DIMENSIONS:
+        cells = []
+        for ratio in catalogue.WIDTH_RATIOS:
+            case = dim, ratio, moved
+            records = page.results(
+                catalogue.missed(*case, seed) for seed in catalogue.FIVE_SEEDS
+            )
+            shares = abs(np.expm1(page.values(records, "log_z")))
+            quiet = [
+                all(c[1] != "failed" for c in r["checks"].values()) for r in records
+            ]
+            lost[case], silent_runs[case] = shares.mean(), (shares[quiet] > 0.1).sum()
+            cells.append(
+                f"{lost[case]:.0%}"
+                + f" ({silent_runs[case]})" * bool(lost[case] > 0.01)
+            )
+        rows.append((f"{dim} dimensions", *cells))
+page.table(("narrowest / widest", *(f"{r:g}" for r in catalogue.WIDTH_RATIOS)), rows)
+
+# %% [markdown]
+r"""
+MISSEDTEXT
 
 ## A gallery of failures
 
@@ -352,7 +396,7 @@ cases = {  # the density, its dimension, its log c, and the fit's recipe
         Recipe(0.01, temper=False),
     ),
     "an improper ridge": (lambda x: -((x.prod(1) - 1) ** 2), 2, np.inf, Recipe(0.1)),
-    "a mode outside the cloud": (two_modes(150.0, 0.2), 2, 0.0, Recipe()),
+    "a mode outside the cloud": (two_modes(5000.0, 0.2), 2, 0.0, Recipe()),
 }
 failures = {
     name: fit_with(recipe, function, dim).sample(20_000, seed=1)
@@ -417,7 +461,7 @@ out. For the sixty modes, whose search we cut to a hundredth and left without te
 weights nor the chains can tell. The only sign is that the last wave of climbers was still finding
 new ones.
 
-**The last row is wrong, and every check passes.** No chain crosses 150 units of empty space, and no
+**The last row is wrong, and every check passes.** No chain crosses thousands of units of empty space, and no
 searcher started there. All that the report can do is say where the search looked. Three habits
 guard against this.
 
@@ -428,7 +472,7 @@ guard against this.
 """
 
 # %% tags=["nbval-ignore-output"]
-wider = rbds.fit(two_modes(150.0, 0.2), dim=2, init_scale=100.0, progress=False)
+wider = rbds.fit(two_modes(5000.0, 0.2), dim=2, init_scale=5000.0, progress=False)
 draws = wider.sample(20_000, seed=1)
 print(f"With a wider cloud, log c is {draws.log_z:z.2f}.")
 
@@ -442,6 +486,7 @@ r"""
 - The ESS and Pareto $k$ see only where the sampler goes.
 - Chains, and hunters lured by large weights, see where it does not. The fit learns from them, and
   `draws.check()` reports what they still find.
+- A narrow mode beside a wide one is found up to about twenty dimensions, in any units.
 - No check sees a mode that is cut off from the rest and that the search never met.
 
 ## Further reading

@@ -132,7 +132,7 @@ def run_race(path: Path, cap: float = CAP, keep_peers: bool = False) -> None:
         "format": FORMAT,
         "cap": cap,
         PEER: earlier[PEER] if keep_peers else version("nautilus-sampler"),
-        "revision": revisions.revision("refined", METHODS["refined"]),
+        "revision": revisions.revision("sample", METHODS["sample"]),
         "runs": runs,
         "pool": pool_times(),
     }

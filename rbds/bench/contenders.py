@@ -111,10 +111,15 @@ OURS = ("rbds.sample", "mixture alone")
 COMPILED = ("NumPyro NUTS", "BlackJAX SMC")
 WITHOUT_GRADIENTS = ("nautilus", "pocoMC")
 NAMES = (*OURS, "prior draws", *COMPILED, *WITHOUT_GRADIENTS)
+IMPORTS = {
+    OURS[0]: "from rbds import sample",
+    COMPILED[0]: "import numpyro.infer",
+    COMPILED[1]: "import blackjax",
+}
 
 
 def load(name: str) -> Contender:
-    """The contender of that name, with its imports done, since they are not timed."""
+    """The contender of that name, with its imports done, since they are timed apart."""
     import_module("scipy.stats")
     if name in COMPILED:
         compiled = import_module("rbds.bench.compiled")

@@ -1,5 +1,6 @@
 """The measurements. Each runs in a process of its own and yields what it has so far."""
 
+import subprocess
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -57,6 +58,16 @@ def race(contender: str, name: str, truth: Truth, seed: int, cap: float) -> Iter
         "log_z_error": None if outcome.log_z is None else outcome.log_z - truth.log_z,
         "errors": truth.errors(outcome.x, weights).tolist(),
     }
+
+
+def import_seconds(statement: str) -> float:
+    """The median time of a new Python that runs only the `statement`."""
+    seconds = []
+    for _ in range(3):
+        start = perf_counter()
+        subprocess.run([sys.executable, "-c", statement], check=True)
+        seconds.append(perf_counter() - start)
+    return sorted(seconds)[1]
 
 
 def growth(dim: int, seed: int) -> Iterator[Record]:

@@ -143,8 +143,11 @@ def run_benchmark(path: Path, cap: float, keep_peers: bool = False) -> None:
         "machine": machine() | peers,
         "peers_processor": earlier.get("peers_processor", machine()["processor"]),
         "peers_kept": keep_peers,
-        "revision": revisions.revision("refined", METHODS["refined"]),
+        "revision": revisions.revision("sample", METHODS["sample"]),
         "races": races,
+        "imports": earlier.get("imports")
+        if keep_peers
+        else {name: measures.import_seconds(line) for name, line in contenders.IMPORTS.items()},
         "growth": {
             dim: _logged(f"{dim} dimensions", isolated(measures.growth, dim, 0))
             for dim in DIMENSIONS

@@ -255,7 +255,9 @@ class Density:
         distances = (offsets / offsets.median(0).values.clamp_min(1e-100)).norm(dim=1)
         waiting = list((start + distances.argsort()).split(min(size, math.ceil(len(rest) / 2))))
         while waiting:
-            rows = waiting.pop(0)
+            if len(rest) + len(rows := waiting.pop(0)) > self.meter.left:
+                self.meter.spent = True
+                raise Spent
             if not self._try(points, rows, gradient) and len(rows) > 1 and retries > 0:
                 waiting[:0], retries = rows.chunk(2), retries - 2
 
@@ -265,6 +267,8 @@ class Density:
         except (FormError, MemoryError):
             raise
         except Exception:  # `faults.audit` raises it again if draws meet it beside real mass
+            if (count := len(points.x[rows])) > 1:  # they will be tried again
+                self.meter.evaluations += count
             return False
         if score is not None:
             points.score[rows] = score

@@ -21,6 +21,7 @@ _FEWEST_STEPS = 16  # of rounding, within one standard deviation
 _SINGLE = torch.finfo(torch.float32).eps
 _FLOOR = -745.0  # a log-density whose exponential is zero even in float64
 _REACHES = (1e4, 1e6)  # widths of the mass, between which a tail's power is measured
+_LAST_STRETCH, _PILED = 0.8, 30  # of the log of the largest float in use; and points beyond that
 _REAL_TAIL = 20.0  # a flat tail counts unless it lies this far below the typical density
 IMPROPER = (
     "the density looks improper: it does not fall off {where}, so its integral diverges. "
@@ -210,10 +211,11 @@ def check_integrable(density: Density, typical: Points) -> None:
     Along a line it must fall faster than 1/r, and in a typical direction faster than 1/r^dim.
     The lines are the axes and the three directions in which the gradient varies least.
     """
+    _check_not_cut_off(density, typical.x)
     offsets = typical.x - typical.x.median(0).values
     scale = offsets.abs().median(0).values
     scale = torch.where(scale > 0, scale, offsets.abs().mean(0))  # most may be copies of one point
-    scores = typical.score * scale
+    scores = (typical.score * scale).nan_to_num(0, 0, 0)
     flattest = torch.linalg.svd(scores / (1 + scores.norm(dim=1, keepdim=True)), False).Vh
     lines = torch.cat([scale.diag(), flattest[-3:] * scale])
     rays = torch.cat([lines, -lines, offsets[:64]])
@@ -229,3 +231,17 @@ def check_integrable(density: Density, typical: Points) -> None:
     if bool(flat.any()):
         axis = int((rays[flat][0] / scale).nan_to_num(0).abs().argmax()) + 1
         raise ValueError(IMPROPER.format(where=f"along a line, mostly in coordinate {axis}"))
+
+
+def _check_not_cut_off(density: Density, y: Tensor) -> None:
+    """Refuse mass that reaches the largest floats and stops there, where a real tail would go on.
+
+    No ray can show this, since with one bound y is a logarithm, and floats soon give out.
+    """
+    beyond, last = (
+        ((y > density.resolved(y / share) * share + 1) & density.bounds.one_sided).sum(0)
+        for share in (1.0, _LAST_STRETCH)
+    )
+    if bool((cut := (last > _PILED) & (beyond < last / 10)).any()):
+        where = f"as coordinate {int(cut.nonzero()[0]) + 1} grows"
+        raise ValueError(IMPROPER.format(where=where))

@@ -1,5 +1,6 @@
 """Calling a user's log-density: its shape, its type, its cost, and the size of a call."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -111,28 +112,30 @@ def _measured(function: Function, x: Tensor) -> Function:
         # Functions that use torch.func refuse such hooks.
         with suppress(RuntimeError), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
             function.as_returned(x.clone().requires_grad_())
-    work = max(sum(kept) / len(x), 1) if value.requires_grad else _WORK_WITHOUT_GRAPH
+    nodes = _graph(value)
+    # A product with a long row of data keeps next to nothing, and yet is as large as the data.
+    largest = max((math.prod(out.shape) for n in nodes for out in n._input_metadata), default=0)
+    work = max(sum(kept), largest, len(x)) / len(x) if nodes else _WORK_WITHOUT_GRAPH
+    # Such a node may wrap any solver.
+    opaque = any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in nodes)
     # A large constant, such as a precision matrix, is read once in a call, however small the call.
     rows = min(_CALL_NUMBERS, max(_TENSOR_NUMBERS * max(len(kept), 1), *constants)) / work
     return replace(
         function,
         resolution=max(torch.finfo(value.dtype).eps, torch.finfo(torch.float64).eps),
         rows=min(max(int(rows), _FEWEST_ROWS), _MOST_ROWS),
-        work=work + _WORK_OUTSIDE_TORCH * (function.looped or _has_own_backward(value)),
+        work=work + _WORK_OUTSIDE_TORCH * (function.looped or opaque),
     )
 
 
-def _has_own_backward(value: Tensor) -> bool:
-    """Whether a `torch.autograd.Function`, which may wrap any solver, helped to make `value`."""
+def _graph(value: Tensor) -> set[Any]:
+    """The nodes of autograd that helped to make `value`."""
     waiting, seen = [value.grad_fn], set()
     while waiting:
-        node = waiting.pop()
-        if isinstance(node, torch.autograd.function.BackwardCFunction):
-            return True
-        if node is not None and node not in seen:
+        if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
             waiting += [earlier for earlier, _ in node.next_functions]
-    return False
+    return seen
 
 
 def check_rowwise(function: Batched, x: Tensor) -> None:

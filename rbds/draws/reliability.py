@@ -15,6 +15,7 @@ _FELT, _DOMINANT = 0.01, 0.1  # shares of Σw² that the largest weight's excess
 _FEWEST = 25  # draws, whose largest fifth can show a tail at all
 _UNSEEN_ERRORS = 3.0  # sound draws too leave about one standard error of mass unseen
 _SLIGHT_MASS, _MUCH_MASS = 0.01, 0.25  # too small a share to warn of; too large for any error bar
+_ORDINARY_RATIO = 0.6  # of two modes' widths. A search that could miss such a mode is not enough.
 Verdict = Literal["ok", "doubtful", "failed", "note"]
 
 
@@ -30,6 +31,8 @@ class Evidence(NamedTuple):
     smallest_basin: float  # that the search was 95% sure to hit, as a share of the starting cloud
     smallest_width: float  # the same along each axis, as a share of the cloud's width
     stopped: bool = False  # whether the evaluations ran out first. Then the rest says nothing.
+    # If the modes differ in width: that of one with an even chance of being found, over the widest.
+    narrowest_mode: float = 0.0
 
 
 class Check(NamedTuple):
@@ -156,13 +159,29 @@ def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict
             "they found any, a missed mode is likely.",
             "Fit again with a larger effort=, or rule out symmetric copies with bounds.",
         ),
-        "smallest peak": Check(
-            evidence.smallest_basin,
-            "note",
-            "The search could have missed a peak outside the starting cloud, a low one among "
-            "many others, or one "
-            f"whose basin is under {evidence.smallest_basin:.1g} of the cloud, or "
-            f"{evidence.smallest_width:.2g} of its width along each axis.",
-            "Tighter bounds or a larger effort= look closer; a larger init_scale= looks farther.",
-        ),
+        "smallest peak": _search(evidence),
     }
+
+
+def _search(evidence: Evidence) -> Check:
+    """How closely the search looked. That fails only if it has seen modes of unequal width."""
+    if evidence.narrowest_mode > _ORDINARY_RATIO:
+        return Check(
+            evidence.smallest_basin,
+            "failed",
+            "The modes differ in width, and in so many dimensions the search could not rule out "
+            f"more. It would probably miss one that is under {evidence.narrowest_mode:.0%} as "
+            "wide as the widest, whatever its mass.",
+            "If you know where a mode may lie, enclose it in bounds, and compare log Z.",
+        )
+    unequal = f", or one under {evidence.narrowest_mode:.0%} as wide as the widest"
+    return Check(
+        evidence.smallest_basin,
+        "note",
+        "The search could have missed a peak far from the starting cloud and from the other "
+        "peaks, a low one among many others, or one "
+        f"whose basin is under {evidence.smallest_basin:.1g} of the cloud, or "
+        f"{evidence.smallest_width:.2g} of its width along each axis"
+        f"{unequal if evidence.narrowest_mode else ''}.",
+        "Tighter bounds or a larger effort= look closer; a larger init_scale= looks farther.",
+    )

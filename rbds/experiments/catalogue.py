@@ -89,12 +89,12 @@ LOSSES: dict[str, tuple[int, int, float]] = {
     "trajectory balance": (1040, 16, 3e-3),
     "log-variance": (1040, 16, 3e-3),
     "reverse KL": (190, 64, 3e-3),
-    "": (1800, 256, 3e-3),  # the regression
+    "": (1800, 512, 3e-3),  # the regression
 }
 LOSS_TARGETS = (CONTROLLED, "many_well")
 ABLATED = {"turned_wells": 2400, "funnel": 1200, "gmm40": 1200}  # with their training steps
 ON_GMM40 = ("", "gradient as input", "fitted grid")  # the rest run on the other two targets
-TWICE_AS_LONG = ("", "SOAP", "opposite noises", "pull")  # on the wells, as a short run shows little
+TWICE_AS_LONG = ("", "SOAP")  # on the wells, as a short run shows little
 _ADAMS_STEPS = 1.25  # it is cheaper than SOAP, and gets so many more steps in the same time
 # Particles and moves with which tempering alone takes about as long as one of those runs.
 SMC_BUDGETS = {CONTROLLED: (8192, 10), "many_well": (8192, 10), "funnel": (8192, 200)}
@@ -126,15 +126,21 @@ FIELD = (
     *("gmm40_50d", "students_50d", "phi_four", "rosenbrock", "log_gamma", "tied_funnel"),
     *("plates", "random_walk", "wells_200", "counts_1600", "funnel", "many_well"),
 )
+# Those of them that are Gaussians or products around each mode, and the same laws rotated.
+TURNED = {
+    name: f"turned_{name}" for name in ("gmm40_50d", "students_50d", "log_gamma", "wells_200")
+}
+TURNED["many_well"] = "turned_wells"
 THRIFTY = ("rings", "eight_schools", "skewed_60")  # `rbds.sample` beside `rbds.fit`
 COVERAGE_TARGETS = ("tilted_banana", "ridge", "centred_schools", "student", "cauchy")
 COVERAGE_SEEDS = range(20)
 
 # Targets whose box is their support, and those whose modes need a wider start.
 BOUNDED = ("needle", "aliases", "egg_box", "terraces", "rosenbrock", "log_gamma")
-INIT_SCALES = {"gmm40": 30.0, "gmm40_50d": 40.0}
+INIT_SCALES = {"gmm40": 30.0, "gmm40_50d": 40.0, "turned_gmm40_50d": 40.0}
 DEVICES: dict[str, dict[str, Any]] = {
     "sweep": {"sweep": False},
+    "deflation": {"deflate": False},
     "peaks": {"peaks": False},
     "tempering": {"temper": False},
     "charts": {"most_charts": 1},
@@ -143,7 +149,8 @@ DEVICES: dict[str, dict[str, Any]] = {
     "warp": {"warp": False},
     "chains": {"chains": False},
     "guards": {"guards": False},
-    "diffusion": {"train": False},
+    "corrector": {"train": False},
+    "diffusion": {"network": False},
     "target scores": {"target_scores": False},
     "learned variance": {"learn_variance": False},
     "coordinate network": {"coordinate_network": False},
@@ -152,9 +159,10 @@ DEVICES: dict[str, dict[str, Any]] = {
 _ORDINARY = (*BOUNDED[:4], "tilted_banana", "ridge", "cauchy", "horseshoe", "centred_schools")
 # The two slow targets get only the devices that are there for such targets.
 SLOW: dict[str, tuple[str, ...]] = {
-    "latent_curve": ("stretch", "diffusion", "annealing"),
+    "latent_curve": ("stretch", "corrector", "diffusion", "annealing"),
     "many_well": (
         "tempering",
+        "corrector",
         "diffusion",
         "target scores",
         "coordinate network",
@@ -167,9 +175,13 @@ SHORTCUTS = {
     "slices": "many_well",
     "turn": "random_walk",
 }
-_RARELY_USED = ("target scores", "learned variance", "coordinate network", "annealing")
+_RARELY_USED = ("diffusion", "target scores", "learned variance", "coordinate network", "annealing")
 _USUAL = tuple(device for device in DEVICES if device not in _RARELY_USED)
 SWITCHED_OFF = {**dict.fromkeys(_ORDINARY, _USUAL), "ridge": tuple(DEVICES), **SLOW}
+SWITCHED_OFF["five_modes_20"] = ("deflation", "tempering")
+
+# Mixtures whose modes differ in width: their dimensions, and the narrowest over the widest.
+MISSED_DIMENSIONS, WIDTH_RATIOS = (5, 10, 20, 50, 100), (1.0, 0.8, 0.6, 0.4)
 
 
 def _trained(method: str, target: str, settings: Settings, seed: int) -> Run:
@@ -337,10 +349,21 @@ def sampled(target: str, seed: int = 0) -> Run:
     return Run("sample", target, settings | {"bounded": target in BOUNDED}, seed)
 
 
+def missed(dim: int, ratio: float, other_units: bool, seed: int) -> Run:
+    """`rbds.sample` on a random mixture, as it comes or with its axes shifted and rescaled."""
+    settings = {"ratio": ratio, "other_units": other_units, "n_eff": 2000}
+    return Run("missed", f"five_modes_{dim}", settings, seed)
+
+
 def shortcut(device: str, on: bool) -> Run:
     """A thrifty fit with one of `SHORTCUTS` on or off, and no annealing to make up for it."""
     changes = {} if on else {device: False}
     return refined(SHORTCUTS[device], brief=True, n_eff=10_000, anneal=False, **changes)
+
+
+def turned(target: str) -> Run:
+    """A thrifty fit to a rotated benchmark. It may not anneal, which would take many minutes."""
+    return refined(TURNED[target], brief=True, n_eff=10_000, anneal=False, draws=10_000)
 
 
 def unrescued() -> Run:
@@ -480,6 +503,11 @@ GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
         for target, seed in product(COVERAGE_TARGETS, COVERAGE_SEEDS)
         for run in (coverage(target, seed), sampled(target, 1000 + seed))
     ),
+    "missed": lambda: (
+        missed(*case)
+        for case in product(MISSED_DIMENSIONS, WIDTH_RATIOS, (False, True), FIVE_SEEDS)
+    ),
+    "turned": lambda: map(turned, TURNED),
     "field": lambda: (sampled(t, seed) for seed in THREE_SEEDS for t in (*FIELD, *THRIFTY)),
 }
 

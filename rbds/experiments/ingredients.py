@@ -10,18 +10,14 @@ from torch import Generator, Tensor, nn
 from rbds import mended
 from rbds.baselines import path_losses
 from rbds.bsde.adjoint.choice import assemble, beta_for
-from rbds.bsde.adjoint.loss import regression
-from rbds.bsde.adjoint.networks import Model
 from rbds.bsde.adjoint.settings import Settings
 from rbds.bsde.adjoint.states import MovingParticles
 from rbds.bsde.method import Method
 from rbds.bsde.networks import perceptron
-from rbds.bsde.states import States
 from rbds.mcmc.particles import Particles
 from rbds.mcmc.whitening import Whitening
 from rbds.tools.checks import one_of
 from rbds.tools.optimiser import Optimiser
-from rbds.tools.randomness import integers, normal
 
 _SHUT = -30.0  # an output that turns a sigmoid off
 _NEVER = 2**62  # steps
@@ -36,7 +32,7 @@ _HELD: dict[str, dict[str, float]] = {
 }
 INGREDIENTS = (
     *_HELD,
-    *("gradient as input", "opposite noises", "moves", "renewal", "turned axes", "fitted grid"),
+    *("gradient as input", "moves", "renewal", "turned axes", "fitted grid"),
     "SOAP",
 )
 
@@ -55,13 +51,6 @@ class _Hobbled(nn.Module):
         heads, held = self.net(inputs).split(self.dim, 1), _HELD.get(self.without, {})
         pairs = zip(_HEADS, heads, strict=True)
         return torch.cat([0 * v + held[name] if name in held else v for name, v in pairs], 1)
-
-
-def _independent_noises(model: Model, states: States, rng: Generator) -> Tensor:
-    count, steps = 2 * model.settings.batch_size, model.grid.steps
-    ends = states(torch.full((count,), steps), rng)
-    noise = normal(rng, *ends.shape, dtype=ends.dtype)
-    return regression(model, integers(rng, steps, count), ends, noise)
 
 
 def variant(
@@ -86,6 +75,4 @@ def variant(
         method.states.move_every = _NEVER
     if without == "renewal":
         method.states.renew_every = _NEVER
-    if without == "opposite noises":
-        method = method._replace(loss=_independent_noises)
     return method._replace(optimiser=Optimiser) if without == "SOAP" else method, s

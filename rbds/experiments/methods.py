@@ -47,6 +47,7 @@ METHODS: dict[str, Runner] = {
     "refined": _of_refined("run_refined"),
     "smc": _of_refined("run_smc"),
     "sample": _of_refined("run_sample"),
+    "missed": _of_refined("run_missed"),
 }
 
 

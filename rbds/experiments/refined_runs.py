@@ -17,6 +17,7 @@ from rbds.refined.one_call import to_goal
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 from rbds.targets.diagnostics import reference, scores
+from rbds.targets.field import five_modes, in_other_units
 from rbds.tools.checks import one_of, seeded
 
 
@@ -94,3 +95,11 @@ def run_sample(target: Target, settings: Options, seed: int, progress: bool) -> 
     return {"evaluations": meter.evaluations, "draws": len(draws), "refitted": refitted} | _judged(
         draws
     )
+
+
+def run_missed(target: Target, settings: Options, seed: int, progress: bool) -> Record:
+    """`rbds.sample` on five modes of the target's dimension, whose centres the seed draws."""
+    mixture = five_modes(target.dim, settings["ratio"], seed)
+    mixture = in_other_units(mixture, seed + 2**32) if settings["other_units"] else mixture
+    options = {"bounded": False, "init_scale": 10.0, "effort": 1.0, "n_eff": settings["n_eff"]}
+    return run_sample(mixture, options, seed + 2**33, progress)

@@ -13,6 +13,8 @@ _CALM_RISE, _CALM_STEPS = 1e-4, 3  # a climber has arrived once it expects so li
 _DENSE_NUMBERS = 2**18  # in all the climbers' matrices, which then stay in the cache
 _MEMORY = 6  # steps that stand in for a matrix where that would be too large
 _TOO_CAUTIOUS = 4.0  # the growth of a guess after a step that showed no curvature
+_SIGN_STEPS = 400  # of Rprop. They bring a log-density of -1e270 within the reach of BFGS.
+_LONGER, _SHORTER = 1.5, 0.5  # what Rprop does to a step
 INFINITE = 1e30  # a distance that only a function with no top leads to
 
 
@@ -109,3 +111,20 @@ def climb(
         if done == _CROWD_STEPS and isinstance(guess, _Limited):  # so few may afford matrices
             guess = _first_guess(guess.diagonal)
     return ends, arrived
+
+
+def approach(evaluate: Callable[[Tensor], Points], starts: Points) -> Points:
+    """Come near a top from anywhere, by Rprop (Riedmiller and Braun, 1993).
+
+    Each coordinate has a step of its own, which grows until its slope changes sign. Only signs
+    count, so neither odd units nor a wall of exp(x) can slow it, as both slow BFGS.
+    """
+    here = best = starts
+    steps = starts.x.abs() / 10
+    for _ in range(_SIGN_STEPS):
+        there = evaluate(here.x + steps * here.score.sign())
+        sound = there.log_p.isfinite()
+        agreed = sound[:, None] & (there.score.sign() == here.score.sign())
+        steps, here = steps * torch.where(agreed, _LONGER, _SHORTER), here.replace(sound, there)
+        best = best.replace(here.log_p > best.log_p, here)
+    return best

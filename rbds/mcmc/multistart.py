@@ -1,6 +1,7 @@
 """Finding the modes, by climbing from many starts."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -8,24 +9,42 @@ from torch import Generator, Tensor
 from rbds.density import Density, Points, faults
 from rbds.mcmc import sweep
 from rbds.mcmc.charts import Charts
-from rbds.mcmc.climbing import INFINITE, climb
+from rbds.mcmc.climbing import INFINITE, approach, climb
 from rbds.mcmc.cloud import Cloud
-from rbds.mcmc.peaks import MOST_PEAKS, Peaks, add_peaks, most_peaks, typical_variances
+from rbds.mcmc.deflation import deflate
+from rbds.mcmc.peaks import (
+    MOST_PEAKS,
+    NEW_MASS,
+    PER_MODE,
+    Peaks,
+    add_peaks,
+    most_peaks,
+    typical_variances,
+)
 from rbds.mcmc.starts import find_starts
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal, normal, systematic
 
 CLIMBERS = 160  # in the first wave. Each later wave has twice as many.
+_APPROACHING = 32  # climbers that try again, if none has reached a peak
 _MOST_WAVES = 5  # after the first
 _WAVE_NUMBERS = 2**17  # in the places of one wave, beyond which waves stop growing
-_PER_MODE = 50  # climbers. A basin a tenth of the average is then hit 99 times in 100.
 _CROWD = 2000  # climbers, after which a list that is still a tenth as long will not be finished
-NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for another to follow
 _VALUES_PER_CLIMBER = 256  # so that a sweep's climbs cost about as much as its values
 _ZOOM = 1.5  # the scale of the second sweep, in spreads of the peaks
+_OUTGROWN = 4.0  # times the first sweep's, beyond which that one saw little of them
 _FEW = 16  # particles. A network does not learn a mode from fewer, and chance can lose as many.
 _SHORTFALL = 10  # of a mode's particles. Renewal soon mends a smaller one.
 _TRIAL_DRAWS = 256  # at each peak, to weigh it
+
+
+class Modes(NamedTuple):
+    """What a search found, and how closely it looked."""
+
+    peaks: Peaks
+    late: Tensor  # which of them only the last wave found
+    tried: int  # points of the starting cloud
+    narrowest: float  # if the modes differ in width: how narrow one may be, beside the widest
 
 
 def multistart(
@@ -35,14 +54,18 @@ def multistart(
     generator: Generator,
     effort: float = 1.0,
     sweeps: bool = True,
-) -> tuple[Peaks, Tensor, int]:
-    """The peaks, which of them only the last wave found, and the points tried.
+    deflates: bool = True,
+) -> Modes:
+    """Climb from the starting cloud, and then from around the peaks, in their own units.
 
     The first climbers start at random. In few dimensions, a sweep of the cloud and a closer one
     around the peaks then pick the starts. Larger waves follow for as long as they find mass.
     """
     nothing = Peaks(starts.take(slice(0)), starts.x.new_empty(0, density.dim, density.dim))
     peaks = add_peaks(density, nothing, _tops(density, starts, typical_variances(starts)))
+    if not len(peaks.roots):  # the user's units may be far from the density's
+        near = approach(density.evaluate, starts.take(slice(_APPROACHING)))
+        peaks = add_peaks(density, nothing, _tops(density, near, typical_variances(near)))
     tried, known = len(starts.x), 1
     if sweeps and density.dim <= sweep.MOST_DIM:
         tried = sweep.affordable(density, effort)
@@ -55,7 +78,7 @@ def multistart(
         masses = peaks.log_masses.softmax(0)
         # With no sweep, only a crowd of climbers can show that none of many modes is missing.
         modes = int((masses > NEW_MASS).sum()) if density.dim > sweep.MOST_DIM else 0
-        if (float(masses[known:].sum()) < NEW_MASS and climbers >= _PER_MODE * modes) or (
+        if (float(masses[known:].sum()) < NEW_MASS and climbers >= PER_MODE * modes) or (
             len(masses) == most or (climbers > _CROWD and len(masses) > climbers // 10)
         ):
             break
@@ -63,9 +86,14 @@ def multistart(
         more = find_starts(density, cloud, count, generator)
         peaks = add_peaks(density, peaks, _tops(density, more, typical_variances(more)))
         tried, climbers = tried + len(more.x), climbers + count
+    narrowest, finished = 0.0, float(peaks.log_masses.softmax(0)[known:].sum()) < NEW_MASS
+    if deflates and finished and 0 < len(peaks.roots) < most:
+        # A stream of its own, so that a look which finds nothing changes nothing.
+        rng = seeded(generator.initial_seed() ^ 1, generator.device)
+        peaks, known, narrowest = deflate(density, peaks, cloud.centre, effort, rng)
     # In a full list, the second half counts as late.
     order = torch.arange(len(peaks.roots), device=generator.device)
-    return peaks, order >= (most // 2 if len(order) == most else known), tried
+    return Modes(peaks, order >= (most // 2 if len(order) == most else known), tried, narrowest)
 
 
 def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
@@ -77,13 +105,15 @@ def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
 
 
 def _around(peaks: Peaks, cloud: Cloud) -> Cloud:
-    """A cloud over the peaks that may hold mass, and no wider than the first."""
+    """A cloud over the peaks that may hold mass. If the first covers them, it is no wider."""
     charts = peaks.charts()
     variances = charts.means.var(0, correction=0) + charts.roots.square().sum(2).mean(0)
     closer = _ZOOM * variances.sqrt()
     centre = charts.means.mean(0)
-    keep = (closer > cloud.scale) & ((centre - cloud.centre).abs() < cloud.spread)
-    return Cloud(torch.where(keep, cloud.centre, centre), closer.minimum(cloud.scale))
+    covered = closer < _OUTGROWN * cloud.scale
+    keep = covered & (closer > cloud.scale) & ((centre - cloud.centre).abs() < cloud.spread)
+    scale = torch.where(covered, closer.minimum(cloud.scale), closer)
+    return Cloud(torch.where(keep, cloud.centre, centre), scale)
 
 
 def _swept(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:

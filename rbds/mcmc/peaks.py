@@ -10,11 +10,14 @@ from rbds.density import Density, Points
 from rbds.mcmc.charts import Charts
 
 MOST_PEAKS = 1024
+NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for another to follow
+PER_MODE = 50  # climbers. A basin a tenth of the average is then hit 99 times in 100.
 _MATRIX_NUMBERS = 2**22  # in all the peaks' Gaussians: 32 MB
 _LEAST_MASS = 1e-6  # of a peak that is kept, beside the heaviest
 _RESOLVED = 1e-13  # a width below this share of its place is rounding, not a peak
 _LOWER, _WIDER = 30.0, 5.0  # nats: how far below, and how much wider by axis, a peak may be
 _SLOPE = 2.0  # nats: a rise within one width, which no top has
+_NEWTON_SHARES = (0.1, 0.3, 1.0)  # of Newton's step, which can overshoot on a curved slope
 _VALLEY = 0.01  # the least dip that parts two hills
 
 
@@ -59,7 +62,7 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
 
     Curvature is measured over the distance at which the log-density falls by a half, so that
     flat tops, kinks and walls also get a sensible width. A climber that merely stalled on a
-    slope shows itself by a rise at that distance, and is left out.
+    slope shows itself by a rise at that distance, or along Newton's step, and is left out.
     """
     count, dim = tops.x.shape
     steps, signs = steps.expand(count, dim).clone(), tops.x.new_tensor([1, -1])[:, None, None]
@@ -82,6 +85,11 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     values, vectors = torch.linalg.eigh((precision + precision.mT).nan_to_num(0, 0, 0) / 2)
     values = torch.where(values > 1e-10, values, 1.0).clamp_max(100)
     roots = tried[..., None] * torch.linalg.cholesky((vectors / values[:, None]) @ vectors.mT)
+    if not density.frugal:  # there, values are dear and slopes are rough
+        newton = (roots @ (roots.mT @ tops.score[..., None]))[..., 0]
+        ahead = tops.x + tops.x.new_tensor(_NEWTON_SHARES)[:, None, None] * newton
+        highest = density.log_prob(ahead.flatten(0, 1)).view(-1, count).amax(0)
+        rises = rises.maximum(highest - tops.log_p)
     return Peaks(tops, roots).take(~(rises > _SLOPE))
 
 

@@ -25,9 +25,13 @@ _BUDGET_SHARE = 0.1  # of max_evaluations
 _BLOCK = 2**17
 
 
+def work_of_a_point(density: Density) -> float:
+    return density.function.work + _OWN_WORK * density.dim
+
+
 def affordable(density: Density, effort: float) -> int:
     """How many points a sweep may have: a power of two, and more for a cheaper function."""
-    paid = math.log2(_WORK / (density.function.work + _OWN_WORK * density.dim))
+    paid = math.log2(_WORK / work_of_a_point(density))
     wanted = round(min(paid, _FINEST.get(density.dim, _COARSE)) + math.log2(effort))
     most = min(_MOST, math.log2(_BUDGET_SHARE * max(density.meter.left, 1)))
     return int(2 ** max(math.floor(min(wanted, most)), _FEWEST))

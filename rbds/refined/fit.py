@@ -52,7 +52,8 @@ def fit(
         names: One name for each coordinate.
         vectorized: False if `log_prob` takes a single point of shape (dim,).
         init_scale: The search for modes starts from a cloud of this standard deviation
-            around the origin. A mode far outside it can be missed.
+            around the origin, and goes on in the units of what it finds. A narrow mode far
+            from both can be missed.
         seed: The same seed gives the same sampler.
         progress: Whether to show a progress bar.
         effort: Scales how closely the search looks, and the limits on fitting and training.

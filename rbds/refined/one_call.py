@@ -27,6 +27,7 @@ _MARGIN = 1.02  # on the draws that seem to be needed, so that the last batch is
 _DISAGREEING = 4.0  # standard errors. Missed mass can only lower log Z.
 _RESERVE = 0.2  # of max_evaluations, which the fit leaves for the draws
 _UNAUDITED = 0.7  # of what is left, that one batch may take. Looking into NaNs needs the rest.
+_OF_SEARCH = ("late modes", "smallest peak")  # checks
 _BATCHES = 10  # at least so many steps of the bar, where each is a full round
 
 
@@ -55,6 +56,9 @@ def sample(
     are made. If they find it wanting, the draws are dropped, and a full fit makes new ones, unless
     `numpy` or `max_evaluations` says that calls are dear. A `ReliabilityWarning` says if the draws
     fail a check, or fall short of `n_eff`.
+
+    With `max_evaluations` below a million, and in at most 30 dimensions, a torch function is fitted
+    by its values alone, as a NumPy one is. The progress bar then says "with no gradients".
 
     Stopping and dropping both look at the weights. So log Z is not strictly unbiased.
 
@@ -164,5 +168,5 @@ def _effective(draws: Draws) -> int:
 def _wanting(draws: Draws) -> bool:
     """Whether a check shows a fault that a better fit may cure. None would find more modes."""
     checks = draws.check()
-    failed = any(c.verdict == "failed" for name, c in checks.items() if name != "late modes")
+    failed = any(c.verdict == "failed" for name, c in checks.items() if name not in _OF_SEARCH)
     return failed or checks["unseen mass"].verdict != "ok"

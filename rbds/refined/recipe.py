@@ -30,3 +30,6 @@ class Recipe(NamedTuple):
     coordinate_network: bool = True
     glide: bool = True
     anneal: bool = True
+    # later ones, which come last so that the order of the rest stays
+    deflate: bool = True  # of the search
+    network: bool = True  # False leaves the glide and the annealing

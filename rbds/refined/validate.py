@@ -242,4 +242,5 @@ def testify(
         listed=listed,
         smallest_basin=basin,
         smallest_width=basin ** (1 / density.dim),
+        narrowest_mode=found.narrowest,
     )

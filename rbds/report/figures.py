@@ -59,6 +59,7 @@ TITLES = {
     "cancer": "Breast cancer",
     "digits": "Digits",
     **{f"bimodal_{dim}": f"Bimodal-{dim}" for dim in (2, 5, 10, 20, 50)},
+    **{f"five_modes_{dim}": f"Five modes in {dim}" for dim in (5, 10, 20, 50, 100)},
     **{f"skewed_{dim}": f"Skewed-{dim}" for dim in (1, 4, 15, 30, 60)},
 }
 

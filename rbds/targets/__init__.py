@@ -50,6 +50,11 @@ BUILDERS: dict[str, Callable[[], Target]] = {
     "random_walk": field.random_walk,
     "wells_200": field.wells,
     "counts_1600": field.counts,
+    **{
+        f"turned_{name}": partial(field.turned_benchmark, name)
+        for name in ("gmm40_50d", "students_50d", "log_gamma", "wells_200")
+    },
+    **{f"five_modes_{dim}": partial(field.five_modes, dim) for dim in (5, 10, 20, 50, 100)},
 }
 PAPER_NAMES = tuple(_PAPER)
 NAMES = tuple(BUILDERS)

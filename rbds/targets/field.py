@@ -5,12 +5,14 @@ Random centres and all data are our own draws. A `box` is the support.
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from rbds.targets.base import Target
+from rbds.targets.harder import turned
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import LOG_2PI, log_normal, normal, uniform
 
@@ -44,6 +46,28 @@ def far_gaussians(count: int = 40, dim: int = 50) -> Target:
         return log_normal(x) + pulls.logsumexp(1) - math.log(count)
 
     return Target("gmm40_50d", dim, log_prob, log_z=0.0)
+
+
+def five_modes(dim: int, ratio: float = 0.6, seed: int = 0) -> Target:
+    """Equally heavy Gaussians with widths from `ratio` to 1, and centres drawn from N(0, 3²)."""
+    centres, widths = 3 * normal(seeded(seed), 5, dim), ratio ** torch.linspace(0, 1, 5).double()
+
+    def log_prob(x: Tensor) -> Tensor:
+        each = _scaled_normal(x[:, None] - centres.to(x), widths.to(x).log()[:, None])
+        return each.logsumexp(1) - math.log(5)
+
+    return Target(f"five_modes_{dim}", dim, log_prob, log_z=0.0)
+
+
+def in_other_units(target: Target, seed: int) -> Target:
+    """Each axis is shifted by about a thousand, and then scaled by a factor from 0.01 to 100."""
+    rng = seeded(seed)
+    shift, scale = 1000 * normal(rng, target.dim), 100 ** (2 * uniform(rng, target.dim) - 1)
+
+    def log_prob(x: Tensor) -> Tensor:
+        return target.log_prob(x / scale.to(x) - shift.to(x)) - scale.to(x).log().sum()
+
+    return Target(target.name, target.dim, log_prob, log_z=target.log_z)
 
 
 def far_students(count: int = 10, dim: int = 50) -> Target:
@@ -208,3 +232,9 @@ def counts(dim: int = 1600, memory: float = 0.6) -> Target:
     sites[0] += log_normal(nodes[:, None], variance)
     link = log_normal((nodes - memory * nodes[:, None])[..., None], innovation)
     return Target("counts_1600", dim, log_prob, log_z=_along_a_chain(sites, link, log_spacing))
+
+
+def turned_benchmark(name: str) -> Target:
+    """A product or a sum of products, rotated. Log-gamma loses its box, and so has log Z = 0."""
+    products = far_gaussians(), far_students(), replace(log_gamma(), log_z=0.0), wells()
+    return turned(f"turned_{name}", next(target for target in products if target.name == name))

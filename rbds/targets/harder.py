@@ -72,21 +72,22 @@ def rotation(dim: int) -> Tensor:
     return torch.linalg.qr(normal(seeded(0), dim, dim)).Q
 
 
-def turned_wells(dim: int = 32) -> Target:
-    """Many-Well, rotated so that its wells no longer lie along the coordinates."""
-    wells, turn = many_well(dim), rotation(dim)
+def turned(name: str, target: Target) -> Target:
+    """The target, rotated so that its structure no longer lies along the coordinates."""
+    turn = rotation(target.dim)
 
     def exact(count: int, generator: Generator) -> Tensor:
-        assert wells.exact is not None
-        return wells.exact(count, generator) @ turn.T
+        assert target.exact is not None
+        return target.exact(count, generator) @ turn.T
 
-    return Target(
-        "turned_wells",
-        dim,
-        lambda x: wells.log_prob(x @ turn.to(x)),
-        log_z=wells.log_z,
-        exact=exact,
-    )
+    def log_prob(x: Tensor) -> Tensor:
+        return target.log_prob(x @ turn.to(x))
+
+    return Target(name, target.dim, log_prob, log_z=target.log_z, exact=target.exact and exact)
+
+
+def turned_wells(dim: int = 32) -> Target:
+    return turned("turned_wells", many_well(dim))
 
 
 def bimodal(dim: int) -> Target:

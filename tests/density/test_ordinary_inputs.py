@@ -106,3 +106,38 @@ def test_rows_that_are_tried_again_count_towards_the_limit(limit):
 def test_a_goal_that_memory_cannot_hold_is_refused():
     with pytest.raises(ValueError, match="n_eff is too large"):
         rbds.sample(lambda x: -(x**2).sum(1), 1, n_eff=10**15)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_improper_product_of_scales_is_refused(seed):
+    with pytest.raises(ValueError, match="improper"):
+        rbds.sample(
+            lambda x: -20 * (x.prod(1) - 1) ** 2, 2, bounds=[(0, None)] * 2, seed=seed, **QUICK
+        )
+
+
+@pytest.mark.parametrize("power", [0.003, 0.02])
+def test_a_tail_that_goes_on_past_the_largest_float_is_not(power):
+    draws = rbds.sample(lambda x: -(1 + power) * x.log1p()[:, 0], 1, bounds=[(0, None)], **QUICK)
+    assert draws.log_z == pytest.approx(-math.log(power), abs=0.01)
+
+
+def test_many_events_mean_few_points_a_call():
+    times = torch.linspace(0, 2, 12_000).double()
+    function = pose(lambda x: (x.log() - x * times).sum(1), 1, [(0, None)]).density.function
+    assert function.work >= len(times) and function.rows * len(times) < 10**6
+
+
+def test_points_that_torch_is_given_again_after_an_exception_count_towards_the_limit():
+    rows = []
+
+    def log_prob(x):
+        rows.append(len(x))
+        if (x.abs() > 30).any():
+            raise RuntimeError("the solver gave up")
+        return -x.square().sum(1) / 2
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rbds.ReliabilityWarning)
+        draws = rbds.sample(log_prob, 2, max_evaluations=20_000, progress=False)
+    assert sum(rows) - 200 < draws.evaluations <= sum(rows) <= 20_000

@@ -33,14 +33,15 @@ def edited_copy(root, folder, path, old, new):
 
 TRAINED = {"paper", "paper_scores", "ablation", "pinn", "deep_bsde", "follmer", "changed", "mended"}
 TRAINED |= {"bsde", "compared", "variant"}
+REFINED = {"refined", "sample", "missed"}
 
 
 @pytest.mark.parametrize(
     ("path", "old", "new", "affected"),
     [
         ("bsde/training.py", "math.cos(", "math.sin(", TRAINED),
-        ("tools/optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, "refined", "sample"}),
-        ("refined/diffusion/training.py", "_BATCH = 256", "_BATCH = 255", {"refined", "sample"}),
+        ("tools/optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, *REFINED}),
+        ("refined/diffusion/training.py", "_BATCH = 256", "_BATCH = 255", REFINED),
         ("bsde/networks.py", "nn.SiLU", "nn.Tanh", TRAINED),
         ("mended/loss.py", "STEEPEST = 3.0", "STEEPEST = 2.0", {"changed", "mended", "compared"}),
         ("baselines/mala.py", "< log_odds", "> log_odds", {"mala"}),

@@ -11,11 +11,11 @@ _LEAST_STRETCH = 0.3  # so that a step whose variance is learned too small canno
 
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
-    """The regression on fresh end points. Each is noised twice, with opposite signs."""
+    """The regression on fresh end points, each noised to a random time."""
     count, steps = model.settings.batch_size, model.grid.steps
     ends = states(torch.full((count,), steps, device=generator.device), generator)
-    i, noise = integers(generator, steps, count), normal(generator, *ends.shape, dtype=ends.dtype)
-    return regression(model, i.repeat(2), ends.repeat(2, 1), torch.cat([noise, -noise]))
+    noise = normal(generator, *ends.shape, dtype=ends.dtype)
+    return regression(model, integers(generator, steps, count), ends, noise)
 
 
 def regression(model: Model, i: Tensor, ends: Tensor, noise: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Settings(BaseSettings):
     train_steps: Count = 0  #: K
     width: int = 128  #: units in each hidden layer
     depth: int = 3  #: hidden layers
-    batch_size: int = 256  #: end points in each training step. Each is noised in two opposite ways.
+    batch_size: int = 512  #: end points in each training step
     learning_rate: float = 3e-3  #: the peak rate
     final_learning_rate: Weight = 3e-5  #: where the cosine ends
     warmup_steps: Count = 50  #: length of the linear warm-up

@@ -89,8 +89,8 @@ def train(
 
     The kernel is fitted by regression on particles, which its own weighted draws refresh.
     """
-    possible = recipe.train and mixture.charts.margins is None and density.dim <= _WIDEST
-    wanted = sample.misfit >= NOTHING_TO_LEARN / recipe.effort
+    possible = mixture.charts.margins is None and density.dim <= _WIDEST
+    wanted = recipe.train and recipe.network and sample.misfit >= NOTHING_TO_LEARN / recipe.effort
     if not (possible and wanted and training_repays(density, sample.misfit, recipe)):
         return mixture, sample, 0
     particles = mixture.renew(density, sample.resample(DRAWS, rng), 1, rng)

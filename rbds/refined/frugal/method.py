@@ -24,7 +24,7 @@ def frugal_method(
     density: Density, cloud: Cloud, recipe: Recipe, rng: Generator, keep: Keep = None
 ) -> Fitted:
     """Fit by values alone, and by as few of them as may be."""
-    density.meter.announce("searching")
+    density.meter.announce("searching, with no gradients")
     ledger = scouting.first_sweep(density, Ledger.empty(cloud), recipe.effort, rng)
     faults.check_repeatable(density, ledger.highest(_REPEATS))
     rounds = Rounds(density, recipe, recipe.n_eff or _GOAL, rng, keep, ledger)

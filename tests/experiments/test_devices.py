@@ -1,0 +1,178 @@
+"""Each device of `rbds.fit` replays alone, so that nobody can vouch for a change to it.
+
+A whole fit magnifies rounding, and does not replay on another processor. One device, on exact
+draws, does. After declaring a new revision of `refined`, run this file to store its numbers.
+"""
+
+import json
+from pathlib import Path
+from unittest.mock import patch
+
+import pytest
+import torch
+
+from rbds import targets
+from rbds.experiments import revisions
+from rbds.mcmc.charts import moments
+from rbds.mcmc.moves import Stride
+from rbds.mcmc.multistart import multistart
+from rbds.mcmc.starts import find_starts
+from rbds.mcmc.tempering import temper
+from rbds.refined import validate
+from rbds.refined.annealing import Annealing
+from rbds.refined.diffusion.training import train
+from rbds.refined.frugal.fitting import refit
+from rbds.refined.frugal.ledger import Ledger
+from rbds.refined.glide import Glide
+from rbds.refined.mixture.bend import fit_bend
+from rbds.refined.mixture.coordinates import fit_turned
+from rbds.refined.mixture.recall import recall
+from rbds.refined.mixture.stage import Mixture, fit_mixture
+from rbds.refined.mixture.stretch import fit_stretch
+from rbds.refined.mixture.warp import fit_warp
+from rbds.refined.problem import pose
+from rbds.refined.proposal import Proposal, weigh
+from rbds.refined.recipe import Recipe
+from rbds.refined.rescue import rescue
+from rbds.refined.search.stage import search
+from rbds.targets.field import five_modes, tied_funnel
+from rbds.tools.checks import seeded
+
+STORED = Path(__file__).parents[1] / "fixtures/devices.json"
+REVISION = revisions.declared["refined"]["number"]
+
+
+class Case:
+    """A target with exact draws, and one Gaussian fitted to them."""
+
+    def __init__(self, target, x=None):
+        target = targets.get(target) if isinstance(target, str) else target
+        self.density, _, self.cloud, self.rng = pose(target.log_prob, target.dim)
+        if x is not None or target.exact:
+            self.points = self.density.evaluate(target.sample(2000, seed=1) if x is None else x)
+            even = torch.ones_like(self.points.log_p)[None]
+            self.gaussian = Proposal(moments(self.points.x, even, diagonal=False))
+
+    def weighed(self, proposal=None):
+        return weigh(self.density, proposal or self.gaussian, self.points, self.rng, count=2000)
+
+    def scores(self, proposal):
+        sample = self.weighed(proposal)
+        return sample.misfit, sample.log_z_of_draws
+
+    def straightened(self, coordinates):
+        z, log_slopes = coordinates.straighten(self.points.x)
+        return z.abs().mean(), log_slopes.mean()
+
+
+def deflation():
+    c = Case(five_modes(12))
+    modes = multistart(c.density, c.cloud, find_starts(c.density, c.cloud, 160, c.rng), c.rng)
+    return len(modes.peaks.roots), modes.narrowest
+
+
+def searched(name):
+    c = Case(name)
+    found = search(c.density, c.cloud, Recipe(), c.rng)
+    return found.sample.misfit, found.tried
+
+
+def tempering():
+    c = Case("banana")
+    points, log_z = temper(c.density, c.gaussian.charts, 500, 2, c.points, c.rng)
+    return log_z, points.x.abs().mean()
+
+
+def mixture():
+    c, recipe = Case("rings"), Recipe(most_charts=8, bend=False, warp=False)
+    return c.scores(fit_mixture(c.density, c.weighed(), None, True, recipe, c.rng).proposal)
+
+
+def recalled():
+    c = Case("far_mode")
+    peaks = search(c.density, c.cloud, Recipe(), c.rng).peaks
+    c = Case("far_mode", c.points.x[c.points.x[:, 0] < 100])
+    return recall(c.density, Mixture(c.gaussian.charts), peaks, c.weighed(), c.rng).charts.masses
+
+
+def bend():
+    c = Case("centred_schools")
+    return c.straightened(fit_bend(c.points, torch.arange(10).flip(0)))
+
+
+def stretch():
+    c = Case("funnel")
+    return c.straightened(fit_stretch(c.points.x, torch.tensor([0])))
+
+
+def warp():
+    c = Case("student")
+    return c.straightened(fit_warp(c.points.x))
+
+
+def turn():
+    c = Case(tied_funnel(6), torch.randn(2000, 6, generator=seeded(0), dtype=torch.float64))
+    return c.straightened(fit_turned(c.density.evaluate, c.points, Recipe()).coordinates)
+
+
+@patch.multiple(validate, _HUNT_STAGES=2, _MOST_GUARD_ROUNDS=1)  # more would magnify rounding
+def guards():
+    c = Case("skewed_1")
+    hunters = validate.hunt(c.density, c.gaussian, sample := c.weighed(), c.rng)
+    guarded = validate.guard(c.density, c.gaussian, sample, Recipe(), c.rng)[0]
+    return hunters.masses[hunters.thin].sum(), len(guarded.charts)
+
+
+def training():
+    c = Case("skewed_4")
+    _, sample, steps = train(c.density, c.gaussian, 1, c.weighed(), Recipe(effort=0.1), c.rng)
+    return sample.misfit, steps
+
+
+def glide():
+    c = Case("skewed_30")
+    chosen = rescue(c.density, c.gaussian, c.weighed(), Recipe(), c.rng).glide
+    return *chosen, *c.scores(c.gaussian._replace(glide=Glide(4, 0.5)))
+
+
+def annealing():
+    c = Case("skewed_4")
+    stride = Stride(c.gaussian.charts.roots, 0.4, 2)
+    return c.scores(c.gaussian._replace(annealing=Annealing(4, stride)))
+
+
+def without_gradients():
+    c = Case("banana")
+    ledger = Ledger.empty(c.cloud).after(c.density, c.gaussian, 2000, c.rng)
+    recipe = Recipe(most_charts=2, bend=False, warp=False)
+    proposal = refit(c.density, ledger, 1.0, None, recipe, c.rng).proposal
+    return *c.scores(proposal), ledger.screened(proposal, c.rng).screen.mean_appeal
+
+
+DEVICES = {
+    "sweep and slices": lambda: searched("quartic"),
+    "settling": lambda: searched("skewed_15"),
+    **{f.__name__: f for f in (deflation, tempering, mixture, recalled, bend, stretch, warp, turn)},
+    **{f.__name__: f for f in (guards, training, glide, annealing, without_gradients)},
+}
+
+
+@torch.no_grad()
+def measured(name):
+    return [float(value) for value in DEVICES[name]()]
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_a_device_gives_what_it_gave_when_its_revision_was_declared(name):
+    stored = json.loads(STORED.read_bytes())
+    assert stored["revision"] == REVISION, f"there is a new revision, so run python {__file__}"
+    in_float32 = name in ("training", "without_gradients")
+    assert measured(name) == pytest.approx(stored[name], rel=0.01 if in_float32 else 1e-3, abs=1e-6)
+
+
+if __name__ == "__main__":
+    old = json.loads(STORED.read_bytes()) if STORED.exists() else {}
+    kept = old if old.get("revision") == REVISION else {"revision": REVISION}
+    new = {name: measured(name) for name in DEVICES if name not in kept}
+    lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in (kept | new).items()]
+    STORED.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -1,0 +1,81 @@
+"""The search for modes must not depend on the user's units, or on the modes being equally wide."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rbds
+from rbds import targets
+from rbds.mcmc.climbing import approach
+from rbds.mcmc.peaks import laplace
+from rbds.refined.fit import fit_with
+from rbds.refined.recipe import Recipe
+from rbds.targets import Target
+from rbds.targets.base import doubles
+from rbds.targets.field import five_modes, in_other_units
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
+
+QUICK = {"n_eff": 2000, "progress": False}
+
+
+def assert_right(target, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", rbds.ReliabilityWarning)
+        draws = rbds.sample(target.log_prob, target.dim, **QUICK, **options)
+    assert abs(draws.log_z - target.log_z) < 4.5 * draws.log_z_se + 1e-3
+    return draws
+
+
+@settings(max_examples=8)
+@given(st.integers(6, 16), st.floats(0.6, 1), st.integers(0, 999))
+def test_a_random_mixture_keeps_its_modes_under_a_random_affine_map(dim, ratio, seed):
+    mixture, shear = five_modes(dim, ratio, seed), normal(seeded(seed + 1), dim, dim).tril(-1) / 3
+    sheared = Target("", dim, lambda x: mixture.log_prob(x + x @ shear), log_z=0.0)
+    assert_right(in_other_units(sheared, seed + 2), seed=seed)
+
+
+def test_fit_finds_them_too_and_owes_that_to_deflation():
+    target = five_modes(20, 0.65)
+    with_it, without = (fit_with(Recipe(deflate=on), target.log_prob, 20) for on in (True, False))
+    assert abs(with_it.sample(4000, seed=0).log_z) < 0.01
+    assert without.sample(4000, seed=0).log_z < math.log(0.81)
+
+
+def test_unequal_widths_in_many_dimensions_bring_a_warning(tmp_path):
+    target = five_modes(100, 0.6)
+    rbds.fit(target.log_prob, 100, progress=False).save(tmp_path / "kept")
+    with pytest.warns(rbds.ReliabilityWarning, match="could not rule out more"):
+        draws = rbds.load(tmp_path / "kept", target.log_prob).sample(2000, seed=0)
+    assert draws.log_z < math.log(0.81) and draws.ess > 0.9
+
+
+def test_modes_of_one_width_bring_none():
+    assert_right(in_other_units(five_modes(60, 1.0), 1))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_a_skewed_product_takes_no_more_values_in_other_units(scale):
+    def product(unit):
+        log_z = 12 * (math.lgamma(2) + math.log(unit))
+        return Target("", 12, lambda x: (2 * x / unit - (x / unit).exp()).sum(1), log_z=log_z)
+
+    assert assert_right(product(scale)).evaluations < 3 * assert_right(product(1)).evaluations
+
+
+def test_rprop_comes_down_a_wall_of_exponentials(density_of):
+    density = density_of(lambda x: (x / 0.01 - (x / 0.01).exp()).sum(1), 3)
+    near = approach(density.evaluate, density.evaluate(doubles([[6.0, -900, 5]])))
+    assert near.x.abs().max() < 1e-3
+
+
+def test_a_climber_that_is_slow_in_the_mouth_of_a_funnel_is_no_peak(density_of):
+    # There no one axis shows a rise, but all together do.
+    density, width = density_of(targets.get("funnel").log_prob, 10), math.exp(9 / 2)
+    stalled = density.evaluate(doubles([[9.0, *[width * (11 / 9) ** 0.5] * 9]]))
+    assert stalled.score[0, 0].abs() < 1e-9
+    assert not len(laplace(density, stalled, torch.ones(10).double()).roots)
