@@ -244,6 +244,47 @@ families**, so this is no blind test. And many of them are easier than they look
 are their own Laplace approximation. The far Students, log-gamma, the five wells and Many-Well are
 products around each mode. The funnels and the random walk are Gaussian given one or two scales.
 
+How much of the result rests on that structure? We rotate the five that are Gaussians or products, which
+changes neither their shapes nor their $\log c$, and fit each once more. These fits may not fall back on
+annealing, which takes many minutes. Log-gamma can no longer be given its box.
+"""
+
+# %% tags=["hide-input"]
+turned = {name: page.result(catalogue.turned(name)) for name in catalogue.TURNED}
+misses = {
+    name: record["log_z"] - targets.get(catalogue.TURNED[name]).log_z
+    for name, record in turned.items()
+}
+warns = {
+    name: any(check[1] == "failed" for check in record["checks"].values())
+    for name, record in turned.items()
+}
+page.table(
+    ("rotated", "ESS", r"error of $\log c$", "seconds"),
+    [
+        (
+            titles[name] + " (warns)" * warns[name],
+            f"{record['ess']:.3f}",
+            f"{misses[name]:z.2f}".replace("-", "−"),
+            f"{record['seconds']:.0f}",
+        )
+        for name, record in turned.items()
+    ],
+)
+page.claim(
+    [name for name in turned if abs(misses[name]) > 0.03]
+    == [name for name in turned if warns[name]]
+    == ["students_50d", "log_gamma", "many_well"],
+    "three rotated benchmarks fail, and all three warn",
+)
+
+# %% [markdown]
+r"""
+**Three of the five fail,** and each of those warns. So their good results above belong to the slices, and
+say little about a real posterior with such tails or wells. A mixture of Gaussians does not care about axes,
+and so the two that it can fit are still right. For the rotated Many-Well, use
+[`rbds.bsde.fit`](adjoint.ipynb).
+
 ### Beside published figures
 
 We could open two tables of results on such targets. {cite:t}`sendera` give the error of $\log c$
@@ -513,6 +554,7 @@ r"""
 - In ten dimensions or fewer, the Gaussian mixture did most of the work.
 - The network matters from about fifteen, on skewed targets.
 - `rbds.sample` gets the field's suite right, largely because that suite has simple structure.
+  Rotated, three of its targets fail.
 - Most devices earn their place on a few targets, and are idle on the rest.
 
 ## Further reading
