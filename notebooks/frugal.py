@@ -9,7 +9,7 @@ stop throwing values away. This chapter builds what `numpy=True` switches on. It
 whose training leans on gradients, and on far more values.
 
 > **What you need.** Importance weights and the ESS. From [The refined sampler](refined.ipynb), the
-> mixture of charts and tempering.
+> mixture of components and tempering.
 """
 
 # %% tags=["hide-input"]
@@ -18,9 +18,9 @@ from scipy import stats
 
 from rbds.bench.black_boxes import shells
 from rbds.draws.weights import effective_share
-from rbds.refined.frugal.fitting import generous, refit
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.frugal.method import frugal_method
+from rbds.refined.gradient_free.fitting import widened, refit
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.method import gradient_free_method
 from rbds.refined.problem import pose
 from rbds.refined.recipe import Recipe
 from rbds.report import figures, page
@@ -106,19 +106,19 @@ particle many times. We move none.
 
 
 # %%
-def cool(model, needed, extra_rounds=0):
+def temper(model, needed, extra_rounds=0):
     density, _, prior, rng = pose(model.log_likelihood, prior=model.prior, numpy=True)
-    ledger = Ledger.empty(prior).after(density, prior, 2000, rng)
+    amis = Amis.empty(prior).after(density, prior, 2000, rng)
     betas, mixture = [0.0], None
     while betas.count(1.0) <= extra_rounds:
-        betas.append(ledger.coldest(betas[-1], needed))
-        mixture = refit(density, ledger, betas[-1], mixture, Recipe(turn=False), rng)
-        proposal = generous(mixture, 0.2)  # with a fifth of its mass in wider charts
-        ledger = ledger.after(density, proposal, int(2.5 * needed), rng)
-    return density, ledger, proposal, betas
+        betas.append(amis.coldest(betas[-1], needed))
+        mixture = refit(density, amis, betas[-1], mixture, Recipe(diagonalisation=False), rng)
+        proposal = widened(mixture, 0.2)  # with a fifth of its mass in wider components
+        amis = amis.after(density, proposal, int(2.5 * needed), rng)
+    return density, amis, proposal, betas
 
 
-density, ledger, _, betas = cool(shells(2, width=0.02), needed=200)
+density, amis, _, betas = temper(shells(2, width=0.02), needed=200)
 
 
 # %% tags=["hide-input", "nbval-ignore-output"]
@@ -132,7 +132,7 @@ def scatter(ax, y, title):
     ax.label_outer()
 
 
-by_round = ledger.points.x.split([count for count, _ in ledger.rounds])
+by_round = amis.points.x.split([count for count, _ in amis.rounds])
 shown = (0, 1, len(betas) // 2, len(betas) - 1)
 for ax, k in zip(figures.panels(2, 2, height=2.1).flat, shown, strict=True):
     scatter(ax, by_round[k], rf"round {k}: $\beta={betas[k]:.2g}$")
@@ -200,8 +200,8 @@ We try it on the spheres. As a control, we also try a network that has learnt th
 
 # %%
 spheres, rng = shells(4), seeded(1)
-density, ledger, proposal, _ = cool(spheres, needed=400, extra_rounds=3)
-screened = ledger.screened(proposal, rng)
+density, amis, proposal, _ = temper(spheres, needed=400, extra_rounds=3)
+screened = amis.screened(proposal, rng)
 screen = screened.screen
 misled = screened._replace(screen=screen._replace(centre=screen.centre + 0.1))
 
@@ -251,7 +251,7 @@ axis, for as long as that finds mass. Then come [the same checks](trust.ipynb) a
 """
 
 # %% tags=["hide-input"]
-page.source(frugal_method)
+page.source(gradient_free_method)
 
 # %% [markdown]
 r"""

@@ -539,8 +539,8 @@ a dark cell.
   [the short parabola](trust.ipynb).
 - **Tempering, the target's scores and the network for single coordinates** carry Many-Well, when
   it has no slices.
-- **The learned variance** adds nothing here, but [does where there is one chart](refined.ipynb).
-- **Annealing** is never called while all else is on. It is what holds up the row with no charts:
+- **The learned variance** adds nothing here, but [does where there is one component](refined.ipynb).
+- **Annealing** is never called while all else is on. It is what holds up the row with no components:
   on the egg box, the ESS there is {glue:text}`annealed` with it and {glue:text}`unannealed` without.
 
 The table also shows the limit of [the checks](trust.ipynb). The needle's cross comes with no warning,

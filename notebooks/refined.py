@@ -20,14 +20,14 @@ from rbds import targets
 from rbds.density.bounds import Bounds
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, starting_cloud
-from rbds.mcmc.sweep import sweep
-from rbds.refined import validate
+from rbds.mcmc.lattice import scan
+from rbds.refined import checking
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.diffusion.training import train
 from rbds.refined.fit import method
-from rbds.refined.mixture.bend import fit_bend
+from rbds.refined.mixture.triangular import fit_triangular
 from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.proposal import Proposal, propose
 from rbds.refined.recipe import Recipe
@@ -111,7 +111,7 @@ around the peaks already show that there is nothing else to find.
 """
 
 # %%
-tops = sweep(density, cloud, 2**14, rng)  # a small one, for the picture
+tops = scan(density, cloud, 2**14, rng)  # a small one, for the picture
 found = search(density, cloud, Recipe(), rng)
 particles = found.sample.resample(1500, rng).x
 
@@ -119,9 +119,9 @@ particles = found.sample.resample(1500, rng).x
 toy = targets.Target("toy", 2, log_prob, box=((-8, 4), (-2, 9)))
 
 
-def ellipses(ax, charts, colour):
-    """Two standard deviations of each chart."""
-    for mean, root in zip(charts.means, charts.roots, strict=True):
+def ellipses(ax, components, colour):
+    """Two standard deviations of each component."""
+    for mean, root in zip(components.means, components.roots, strict=True):
         axes, widths, _ = np.linalg.svd(root.numpy())
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
         ax.add_patch(
@@ -159,7 +159,7 @@ ridge far beyond that Gaussian.
 
 # %% [markdown]
 r"""
-## 2. Mixture: from particles to charts
+## 2. Mixture: from particles to components
 
 Next we fit a Gaussian mixture to the particles, by expectation–maximisation:
 
@@ -174,12 +174,12 @@ and no change of coordinates.
 """
 
 # %%
-recipe = Recipe(most_charts=8, bend=False, warp=False)
+recipe = Recipe(most_components=8, triangular=False, arcsinh=False)
 sample, mixture = found.sample, None
 for _ in range(3):
     mixture = fit_mixture(density, sample, mixture, True, recipe, rng)
-    sample = validate.cross_examine(density, mixture.proposal, sample, recipe, rng)
-charts = mixture.charts
+    sample = checking.reweigh(density, mixture.proposal, sample, recipe, rng)
+components = mixture.components
 
 # %% [markdown]
 r"""
@@ -191,21 +191,21 @@ $$
 
 sum to one at every $x$. So they cut the target into *pieces* $\pi r_k$ that add up to $\pi$ exactly,
 however poor the mixture is. We look at piece $k$ in the coordinates $y=L_k^{-1}(x-\mu_k)$, which we
-call its **chart**. If $q$ were perfect, every piece would be standard normal in its chart. This map
+call its **component**. If $q$ were perfect, every piece would be standard normal in its component. This map
 is the Warp-U transformation of {cite:t}`wang_warp`.
 """
 
 # %%
 x = mixture.proposal.renew(density, sample.resample(30_000, rng), 4, rng).x
-labels = charts.assign(x, rng)  # chart k, with probability r_k(x)
-y = charts.to_local(x, labels)
+labels = components.assign(x, rng)  # component k, with probability r_k(x)
+y = components.to_local(x, labels)
 
 # %% tags=["hide-input"]
-bent = torch.stack([y[labels == k].pow(4).sum(1).mean() for k in range(len(charts))])
-worst = int((bent * (charts.masses > 0.02)).argmax())
+bent = torch.stack([y[labels == k].pow(4).sum(1).mean() for k in range(len(components))])
+worst = int((bent * (components.masses > 0.02)).argmax())
 first, second = figures.panels(2, height=3.1)
 figures.plane(first, toy, x[labels == worst][:600], figures.REFINED, "the charts")
-ellipses(first, charts, figures.OTHER)
+ellipses(first, components, figures.OTHER)
 second.scatter(*y[labels == worst][:1500].T, s=3, color=figures.REFINED, linewidths=0)
 second.add_patch(Ellipse((0, 0), 4, 4, fill=False, color=figures.OTHER))
 figures.label(
@@ -220,7 +220,7 @@ figures.label(
 
 # %% [markdown] tags=["caption"]
 r"""
-The charts as ellipses, and the particles of one piece. In its own chart the ellipse becomes a
+The components as ellipses, and the particles of one piece. In its own component the ellipse becomes a
 circle. The piece has the right centre and spread there, but it is not quite normal.
 """
 
@@ -228,8 +228,8 @@ circle. The piece has the right centre and spread there, but it is not quite nor
 r"""
 ## 3. Diffusion: from a normal to a piece
 
-What is left in each chart is a job for the paper's idea: noise the piece until it is standard
-normal, and learn to run that backwards. One small network serves all the charts, as their label is
+What is left in each component is a job for the paper's idea: noise the piece until it is standard
+normal, and learn to run that backwards. One small network serves all the components, as their label is
 among its inputs. {cite:t}`tran` also learn a diffusion for each mode, and then reweight.
 
 **The score is a conditional mean.** With particles $y_0$ at hand, we need no BSDE. Let
@@ -272,8 +272,8 @@ page.source(Kernel.loss)
 r"""
 ## 4. Weights: what makes it exact
 
-A draw picks chart $k$ with probability $m_k$. It starts from a normal $y_n$ at the top of the
-ladder, takes the learned steps $b$ down to $y_0$, and leaves the chart: $x=\mu_k+L_ky_0$. As in
+A draw picks component $k$ with probability $m_k$. It starts from a normal $y_n$ at the top of the
+ladder, takes the learned steps $b$ down to $y_0$, and leaves the component: $x=\mu_k+L_ky_0$. As in
 [Path weights](weights.ipynb), we compare that path with the one that noising would have made, whose
 steps $f$ we know exactly:
 
@@ -282,7 +282,7 @@ w = \frac{\pi(x)\,r_k(x)\det L_k}{m_k}\;
 \frac{\prod_i f(y_{i+1}\mid y_i)}{N(y_n)\prod_i b(y_i\mid y_{i+1})}.
 $$
 
-The first factor holds the piece, as a density in its chart. Averaging the second over paths leaves
+The first factor holds the piece, as a density in its component. Averaging the second over paths leaves
 the mass of that piece, and averaging over $k$ adds the pieces up to $c$. `propose` returns all of
 $\log w$ but $\log\pi$ and $\log m_k$.
 """
@@ -292,12 +292,12 @@ page.source(propose)
 
 # %% [markdown]
 r"""
-The weights stay exact with any charts and any network. Here are two careless charts and no
+The weights stay exact with any components and any network. Here are two careless components and no
 training.
 """
 
 # %%
-careless = Charts(
+careless = Components(
     torch.tensor([0.5, 0.5]).double(),
     torch.tensor([[-0.5, 0], [0.7, 0.2]]).double(),
     torch.eye(2).double().repeat(2, 1, 1),
@@ -325,11 +325,11 @@ assert (
 # %% [markdown]
 r"""
 Training only makes the weights more even. Back on the puzzle, we train the network for our eight
-charts, and look at the weights after each stage.
+components, and look at the weights after each stage.
 """
 
 # %%
-trained, _, steps = train(density, mixture.proposal, len(charts), sample, recipe, rng)
+trained, _, steps = train(density, mixture.proposal, len(components), sample, recipe, rng)
 stages = {
     "peaks": Proposal(found.peaks),
     "mixture": mixture.proposal,
@@ -396,8 +396,8 @@ seen = examine(
     starting_cloud(ten, 10.0),
     rng,
 ).evaluate(shallow)
-bend = fit_bend(seen, ranks=torch.arange(10).flip(0))
-u, _ = bend.straighten(x)
+triangular = fit_triangular(seen, ranks=torch.arange(10).flip(0))
+u, _ = triangular.straighten(x)
 
 # %% tags=["hide-input"]
 hidden = x[:, 9] <= -1
@@ -441,13 +441,13 @@ Three more changes of coordinates compete in the same way.
 - The [**turn**](shortcuts.ipynb) gives the bend new axes, for a hidden path or a set of random
   effects.
 
-The charts then live in the new coordinates, and the Jacobian joins the weight.
+The components then live in the new coordinates, and the Jacobian joins the weight.
 
 ## The whole method
 
 Here is the package's own code. We have met `search`, `fit_mixture` and `train`. The calls to
 `validate` look for mass that the proposal misses, and are the subject of [the next
-chapter](trust.ipynb). `recall` gives a chart back to a peak that the particles have lost, and `polish`
+chapter](trust.ipynb). `recall` gives a component back to a peak that the particles have lost, and `polish`
 refits a mixture that is too good to need a network. `will_do` and `easy` spare work that would not
 repay, as [a later chapter](shortcuts.ipynb) explains. `rescue` is for a proposal that is still
 rough. Its last resort is annealed importance sampling {cite:p}`neal_ais`, which has nothing to
@@ -504,11 +504,11 @@ page.claim(
 # %% [markdown]
 r"""
 Read the table downwards, and remember that it is one seed. The target's score adds little in so few
-dimensions. The learned variance helps in the plane. No network in a single chart learns the funnel.
+dimensions. The learned variance helps in the plane. No network in a single component learns the funnel.
 
 The last row is the important one. With no training, the sampler is just importance sampling from
 the Gaussian mixture, in its bent or warped coordinates. We call that **the mixture alone**. It beats
-every row that has a network and no charts.
+every row that has a network and no components.
 
 ## The result, and whose it is
 
@@ -640,7 +640,7 @@ r"""
 ````{exercise}
 :label: ex-untrained
 An untrained network keeps the standard normal exactly, so the second factor of the weight is
-$1/N(y_0)$. Show that the weight is then $\pi(x)/q(x)$, whichever chart was picked.
+$1/N(y_0)$. Show that the weight is then $\pi(x)/q(x)$, whichever component was picked.
 ````
 
 ```{solution} ex-untrained
@@ -656,7 +656,7 @@ r"""
 
 1. **Search** with climbers, a sweep, deflation and tempering, to get particles.
 2. Fit a **mixture** to them, in new coordinates if that helps. It cuts $\pi$ into pieces.
-3. Train a **diffusion** that takes a normal to each piece, in its chart.
+3. Train a **diffusion** that takes a normal to each piece, in its component.
 4. **Weight** each draw by its whole path. That is exact, whatever the first three steps did.
 
 On the paper's six targets, the mixture alone does nearly as well.

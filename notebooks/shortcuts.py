@@ -7,7 +7,7 @@ This chapter builds `rbds.sample`, which fits no more than the draws will repay.
 four shortcuts. Each spots a kind of structure, and uses it in place of tempering or training. They
 are also what takes the sampler from tens of dimensions to thousands.
 
-> **What you need.** [The refined sampler](refined.ipynb): peaks, charts, the bend and the misfit.
+> **What you need.** [The refined sampler](refined.ipynb): peaks, components, the bend and the misfit.
 """
 
 # %% tags=["hide-input"]
@@ -17,17 +17,17 @@ import torch
 from rbds import targets
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
 from rbds.mcmc.moves import Stride
 from rbds.mcmc.starts import find_starts
-from rbds.refined.annealing import Annealing
+from rbds.refined.correctors.annealing import Annealing
 from rbds.refined.fit import pose
-from rbds.refined.glide import Glide
+from rbds.refined.correctors.hamiltonian import Hamiltonian
 from rbds.refined.mixture.clustering import regress
-from rbds.refined.mixture.turn import turns
+from rbds.refined.mixture.diagonalisation import diagonalisations
 from rbds.refined.proposal import Proposal
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.slices import cover
+from rbds.refined.search.product import cover
 from rbds.refined.search.stage import find_peaks
 from rbds.report import figures, page, tables
 from rbds.targets.field import random_walk
@@ -42,11 +42,11 @@ def peaks_of(log_prob, dim):
     """The function as a density, and a Gaussian at each of its peaks."""
     density, _, cloud, _ = pose(log_prob, dim)
     starts = find_starts(density, cloud, 160, rng)
-    return density, find_peaks(density, cloud, starts, Recipe(), rng)[0].charts()
+    return density, find_peaks(density, cloud, starts, Recipe(), rng)[0].components()
 
 
 def draw(density, proposal, count=4000):
-    """Points and log weights, from a proposal with one chart."""
+    """Points and log weights, from a proposal with one component."""
     return proposal.draw(density, torch.zeros(count).long(), density.evaluate, rng)
 
 
@@ -123,7 +123,7 @@ still span several nats, and under a tenth of the draws are effective.
 r"""
 ## The glide: a correction with nothing to learn
 
-What is left is skew, which no Gaussian can hold. In the chart, write the target as a standard normal
+What is left is skew, which no Gaussian can hold. In the component, write the target as a standard normal
 times a remainder, $\pi(y) = N(y)\,e^{r(y)}$. A network could learn $r$. But we already have its
 gradient, so let us use that.
 
@@ -165,7 +165,7 @@ number of gradients for a draw.
 budgets = (4, 8, 12, 16)
 stride = Stride(settled.roots, step=0.45, leaps=2)
 walks = {
-    "glide": [Proposal(settled, glide=Glide(kicks, angle=0.5)) for kicks in budgets],
+    "glide": [Proposal(settled, hamiltonian=Hamiltonian(kicks, angle=0.5)) for kicks in budgets],
     "annealing": [
         Proposal(settled, annealing=Annealing(n // 2, stride)) for n in budgets
     ],
@@ -202,7 +202,7 @@ short steps and many of them. The fit tries a few lengths and angles, and measur
 ## Slices: when the density is a product
 
 Sixteen double wells make 65,536 modes, but they are only sixteen problems in one dimension. If
-$\pi(y)=\prod_j f_j(y_j)$ in the chart of some peak, then the line through that peak along axis $j$
+$\pi(y)=\prod_j f_j(y_j)$ in the component of some peak, then the line through that peak along axis $j$
 shows $f_j$, up to a constant. We call it a **slice**. We tabulate each slice at 513 points, far into
 the tails, and draw each coordinate from its table.
 
@@ -244,7 +244,7 @@ assert abs(log_mean(log_w) - truth) < 0.002
 # %% [markdown] tags=["caption"]
 r"""
 Two slices through the higher peak. The horizontal one finds the other well and the vertical one the
-heavy tails, so that a single chart gives the whole density.
+heavy tails, so that a single component gives the whole density.
 """
 
 # %% [markdown]
@@ -285,7 +285,7 @@ walk = random_walk(15)  # log σ₁, log σ₂, and then the path
 density = pose(walk.log_prob, 17).density
 rough = 0.1 * normal(rng, 500, 17)  # points with both log scales near -2
 rough[:, :2] = 3 * rough[:, :2] - 2
-turn, scales = next(turns(density.evaluate, density.evaluate(rough)))
+diagonalisation, scales = next(diagonalisations(density.evaluate, density.evaluate(rough)))
 print("The scales are coordinates", scales.nonzero()[:, 0].tolist())
 
 # %% tags=["hide-input"]
@@ -294,7 +294,7 @@ axes = figures.panels(4, height=2.1)
 for k, (name, logs) in enumerate(settings.items()):
     at = torch.cat([torch.tensor(logs), torch.zeros(15)]).double()
     hessian = torch.autograd.functional.hessian(lambda x: walk.log_prob(x[None])[0], at)
-    before, new = (-hessian[2:, 2:]).inverse(), turn.axes[2:, 2:]
+    before, new = (-hessian[2:, 2:]).inverse(), diagonalisation.axes[2:, 2:]
     for ax, cov, when in zip(
         axes[k::2], (before, new.T @ before @ new), ("before", "after"), strict=True
     ):
@@ -394,9 +394,9 @@ period, in contrast, leaves $p$ changed by $2\delta/\pi$, and that is the spread
 
 # %%
 shifted = pose(lambda y: log_normal(y - 1.0), 1).density
-standard = Charts.single(torch.zeros(1).double(), torch.eye(1).double())
+standard = Components.single(torch.zeros(1).double(), torch.eye(1).double())
 spreads = [
-    draw(shifted, Proposal(standard, glide=Glide(100, time / 100)))[1].std()
+    draw(shifted, Proposal(standard, hamiltonian=Hamiltonian(100, time / 100)))[1].std()
     for time in (np.pi, 2 * np.pi)
 ]
 print(

@@ -7,7 +7,7 @@ leaves no trace in its weights. This chapter shows a sampler that is wrong with 
 the test that catches it, and ends with a gallery of failures, so that you know them when you see
 them.
 
-> **What you need.** [The refined sampler](refined.ipynb): the proposal $q$, its charts, and the
+> **What you need.** [The refined sampler](refined.ipynb): the proposal $q$, its components, and the
 > weight $w=\pi/q$.
 """
 
@@ -23,9 +23,9 @@ from rbds import targets
 from rbds.density.bounds import Bounds
 from rbds.draws.reliability import highest_k
 from rbds.experiments import catalogue
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, starting_cloud
-from rbds.refined import validate
+from rbds.refined import checking
 from rbds.refined.fit import fit_with
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
@@ -42,7 +42,7 @@ r"""
 ## A good ESS, and a wrong answer
 
 The target is a parabola, $x_2\approx x_1^2$ with $x_1\sim N(0,1)$, and its constant is $c=1$. We
-tile it by hand with thirteen charts, but only for $|x_1|\le 2$. That is what a fit does when its
+tile it by hand with thirteen components, but only for $|x_1|\le 2$. That is what a fit does when its
 particles have not reached the tips.
 """
 
@@ -55,7 +55,7 @@ def log_prob(x):
 along = torch.linspace(-2, 2, 13).double()
 roots = torch.tensor([[[0.18, 0], [0.36 * a, 0.22]] for a in along]).double()
 short = Proposal(
-    Charts((-(along**2) / 2).softmax(0), torch.stack([along, along**2], 1), roots)
+    Components((-(along**2) / 2).softmax(0), torch.stack([along, along**2], 1), roots)
 )
 
 bounds = Bounds(None, 2, torch.device("cpu"))
@@ -118,21 +118,21 @@ $$
 $$
 
 and dividing by that lure gives each one its true mass. This is a soft form of subset simulation
-{cite:p}`au_beck`. Where hunters find weights above ten, we add a few light charts, which we call
+{cite:p}`au_beck`. Where hunters find weights above ten, we add a few light components, which we call
 **guards**, and hunt again.
 """
 
 # %%
 sample = weigh(density, short, None, rng)
-hunters = validate.hunt(density, short, sample, rng)
-guarded, *_ = validate.guard(density, short, sample, Recipe(), rng)
+tail = checking.subset_simulation(density, short, sample, rng)
+guarded, *_ = checking.defend(density, short, sample, Recipe(), rng)
 again = [draw(guarded) for _ in range(200)]
 
 # %% tags=["hide-input"]
 parabola = targets.Target("parabola", 2, log_prob, box=((-4.5, 4.5), (-1.5, 19)))
 views = {
     "draws": (draw(short, 3000).particles, figures.OTHER),
-    "hunters": (hunters.points.x, figures.MALA),
+    "hunters": (tail.points.x, figures.MALA),
     "draws, with guards": (draw(guarded, 3000).particles, figures.REFINED),
 }
 for ax, (title, (points, colour)) in zip(
@@ -154,7 +154,7 @@ exact = torch.cat([first, first**2 + 0.2 * normal(rng, 400_000, 1)], 1)
 thin = float(
     (short.retrace(density, density.evaluate(exact), rng) > np.log(10)).double().mean()
 )
-hunted = float(hunters.masses[hunters.thin].sum())
+hunted = float(tail.masses[tail.thin].sum())
 page.quote(
     hunted=f"{hunted:.2%}",
     thin=f"{thin:.2%}",
@@ -312,7 +312,7 @@ r"""
 | Pareto k | $k$ is above the limit, and neither excuse holds |
 | unseen mass | it is above 1%, and above three standard errors or a quarter |
 | drift of log Z | the fit ran out of rounds, and the last one raised $\log c$ by over 0.01 |
-| late modes | the last searchers still found over 1% of the mass, and the charts are a list of the modes |
+| late modes | the last searchers still found over 1% of the mass, and the components are a list of the modes |
 | smallest peak | the modes differ in width, and one with 60% of the widest's width would probably have been missed |
 
 The figure beside *smallest peak* is no test. If $N$ points of the cloud were tried, a basin that
@@ -377,7 +377,7 @@ def two_modes(far, width):
 centres = 8 * normal(seeded(0), 60, 12)
 schools, cauchy = targets.get("centred_schools"), targets.get("cauchy")
 one_gaussian = Recipe(
-    0.1, slices=False, most_charts=1, warp=False, guards=False, train=False
+    0.1, product=False, most_components=1, arcsinh=False, defensive=False, train=False
 )
 cases = {  # the density, its dimension, its log c, and the fit's recipe
     "a funnel, with no bend": (
@@ -385,7 +385,7 @@ cases = {  # the density, its dimension, its log c, and the fit's recipe
         10,
         schools.log_z,
         Recipe(
-            0.1, most_charts=4, bend=False, stretch=False, guards=False, train=False
+            0.1, most_components=4, triangular=False, noncentring=False, defensive=False, train=False
         ),
     ),
     "heavy tails, with one Gaussian": (cauchy.log_prob, 4, cauchy.log_z, one_gaussian),

@@ -62,11 +62,11 @@ def test_round_trip_of_each_part_of_a_proposal(tmp_path, monkeypatch, part):
     if part == "annealing":
 
         def fail_to_train(density, proposal, body, sample, *_):
-            return proposal, sample._replace(misfit=9.0), 0
+            return proposal, sample._replace(kl=9.0), 0
 
         monkeypatch.setattr("rbds.refined.method.train", fail_to_train)
-    switches = {"bend": part == "bend", "stretch": part == "stretch", "glide": False}
-    recipe = Recipe(0.1, most_charts=1, **switches)
+    switches = {"triangular": part == "bend", "noncentring": part == "stretch"}
+    recipe = Recipe(0.1, most_components=1, hamiltonian=False, **switches)
     sampler = fit_with(recipe, log_prob, 5)
     sampler.save(tmp_path / "funnel.rbds")
     loaded = rbds.load(tmp_path / "funnel.rbds", log_prob)

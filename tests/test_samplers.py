@@ -7,7 +7,7 @@ import torch
 from scipy import integrate
 
 import rbds
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.proposal import Proposal
 from rbds.refined.sampler import Fitted
@@ -117,10 +117,12 @@ def test_weighted_draws_of_the_sampler_with_no_box_follow_a_skewed_law():
 
 def test_weighted_draws_of_a_badly_fitted_sampler_follow_a_skewed_law(density_of):
     # A good fit has nearly equal weights, which would hide a wrong term in them.
-    charts = Charts(doubles([0.7, 0.3]), doubles([[-0.5], [0.8]]), doubles([[[0.9]], [[0.6]]]))
+    components = Components(
+        doubles([0.7, 0.3]), doubles([[-0.5], [0.8]]), doubles([[[0.9]], [[0.6]]])
+    )
     kernel = Kernel(Shape(3, 8, 0, True), torch.ones(2, 1), 0.3, seeded(0))
     kernel.network.joint.last.bias.data += 0.2
     density = density_of(tilted, 1)
-    proposal = Proposal(charts, kernel=kernel, chances=doubles([0.45, 0.55]))
+    proposal = Proposal(components, corrector=kernel, chances=doubles([0.45, 0.55]))
     fitted = Fitted(proposal, None, density.evaluate(doubles([[0.0], [1.0]])), 0)
     assert_follows_the_tilted_law(rbds.Sampler(density, ("x1",), fitted, 0).sample(30_000, seed=0))

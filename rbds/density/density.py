@@ -114,7 +114,9 @@ class Density:
     vectorized: bool
     meter: Meter = field(default_factory=Meter)
     prior: Prior | None = None
-    frugal: bool = False  # whether values are dear. Then no gradient is asked for, and all are 0,
+    gradient_free: bool = (
+        False  # whether values are dear. Then no gradient is asked for, and all are 0,
+    )
     steps: Tensor | None = None  # unless there are steps (dim,) for finite differences
 
     @classmethod
@@ -147,7 +149,7 @@ class Density:
             if numpy
             else inspect(by_name if keys else log_prob, vectorized, users)
         )
-        return cls(function, bounds, vectorized, prior=prior, frugal=numpy)
+        return cls(function, bounds, vectorized, prior=prior, gradient_free=numpy)
 
     def shared_with(self, pool: Pool, y: Tensor) -> "Density":
         """The same density, evaluated by a pool, which is first tried at the points `y`."""
@@ -180,10 +182,10 @@ class Density:
         """The log-density and its gradient as they come, with NaN where the function raises."""
         resolved = self.resolved(y)
         beyond = resolved is not y and not torch.equal(resolved, y)
-        points = self._paid_for(resolved, (gradient or beyond) and not self.frugal, retries)
-        if self.frugal and gradient and self.steps is not None:
+        points = self._paid_for(resolved, (gradient or beyond) and not self.gradient_free, retries)
+        if self.gradient_free and gradient and self.steps is not None:
             points.score.copy_(self.differences(points, self.steps))
-        elif self.frugal and beyond:  # halving a gap lands on floats
+        elif self.gradient_free and beyond:  # halving a gap lands on floats
             points.score.copy_(self.differences(points, (resolved - y).sign() * math.log(2)))
         if beyond:
             _continue(points, y - resolved)
@@ -221,7 +223,9 @@ class Density:
             while done < count and self._try(points, slice(done, done + size), gradient):
                 yield (done := min(done + size, count))
             if done < count:
-                self._rescue(points, done, size, gradient, math.inf if self.frugal else retries)
+                self._rescue(
+                    points, done, size, gradient, math.inf if self.gradient_free else retries
+                )
                 yield count
             return
         x, log_base = self.placed(points.x)

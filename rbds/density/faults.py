@@ -35,14 +35,14 @@ def refuse(density: Density, y: Tensor) -> NoReturn:
     cure = "narrow the prior" if density.prior else "pass bounds"
     use_bounds = f"If that point is outside the support, {cure}, or return -inf there"
     try:
-        value = float(density.call(density.resolved(y[None]), not density.frugal)[0])
+        value = float(density.call(density.resolved(y[None]), not density.gradient_free)[0])
     except Exception as error:
         raise ValueError(f"log_prob raised at x = {at}: {error!r:.300}\n{use_bounds}") from error
     if value == -math.inf:
         raise ValueError(
             f"log_prob is -inf at x = {at}, where it was not. It must be deterministic"
         )
-    if math.isfinite(value) and density.frugal:
+    if math.isfinite(value) and density.gradient_free:
         raise ValueError(f"log_prob failed at x = {at}, and then did not. It must be deterministic")
     if math.isfinite(value):
         raise ValueError(
@@ -87,12 +87,12 @@ def audit(density: Density, points: Points, typical: Points) -> Points:
     return points.mended()
 
 
-def warn_of_blind_spot(density: Density, swept: Points) -> None:
+def warn_of_blind_spot(density: Density, scanned: Points) -> None:
     """Warn if the function breaks on so much of the prior that a mode could hide there."""
-    broken = swept.broken()
+    broken = scanned.broken()
     if (share := float(broken.double().mean())) > _BLIND_SHARE:
         try:
-            refuse(density, swept.x[broken][0])
+            refuse(density, scanned.x[broken][0])
         except ValueError as fault:
             where = "prior" if density.prior else "starting cloud"
             text = f"Any mass in {share:.0%} of the {where} is left out. For example, {fault}"

@@ -102,16 +102,16 @@ SMC_BUDGETS |= {"turned_wells": (8192, 12)}
 
 # The refined sampler, one part at a time.
 LADDER_TARGETS = ("spaced_mixture", "banana", "rings", "funnel")
-_WHITENED = {"most_charts": 1} | dict.fromkeys(
-    ("bend", "stretch", "warp", "guards", "glide", "anneal"), False
+_WHITENED = {"most_components": 1} | dict.fromkeys(
+    ("triangular", "noncentring", "defensive", "hamiltonian", "anneal"), False
 )
 LADDER: dict[str, dict[str, Any]] = {
     "explore and whiten": {**_WHITENED, "train": False},
     "+ denoising regression": {**_WHITENED, "target_scores": False, "learn_variance": False},
     "+ target scores": {**_WHITENED, "learn_variance": False},
     "+ learned variance": _WHITENED,
-    "+ charts: the full method": {},
-    "charts, with no training": {"train": False},
+    "+ the mixture: the full method": {},
+    "the mixture, with no training": {"train": False},
 }
 # SMC's particles and moves, then MALA's step, start and transitions.
 EQUAL_TIME = {
@@ -139,16 +139,15 @@ COVERAGE_SEEDS = range(20)
 BOUNDED = ("needle", "aliases", "egg_box", "terraces", "rosenbrock", "log_gamma")
 INIT_SCALES = {"gmm40": 30.0, "gmm40_50d": 40.0, "turned_gmm40_50d": 40.0}
 DEVICES: dict[str, dict[str, Any]] = {
-    "sweep": {"sweep": False},
+    "lattice scan": {"lattice": False},
     "deflation": {"deflate": False},
     "peaks": {"peaks": False},
     "tempering": {"temper": False},
-    "charts": {"most_charts": 1},
-    "bend": {"bend": False},
-    "stretch": {"stretch": False},
-    "warp": {"warp": False},
+    "mixture": {"most_components": 1},
+    "triangular map": {"triangular": False},
+    "non-centring": {"noncentring": False},
     "chains": {"chains": False},
-    "guards": {"guards": False},
+    "defensive components": {"defensive": False},
     "corrector": {"train": False},
     "diffusion": {"network": False},
     "target scores": {"target_scores": False},
@@ -159,21 +158,15 @@ DEVICES: dict[str, dict[str, Any]] = {
 _ORDINARY = (*BOUNDED[:4], "tilted_banana", "ridge", "cauchy", "horseshoe", "centred_schools")
 # The two slow targets get only the devices that are there for such targets.
 SLOW: dict[str, tuple[str, ...]] = {
-    "latent_curve": ("stretch", "corrector", "diffusion", "annealing"),
-    "many_well": (
-        "tempering",
-        "corrector",
-        "diffusion",
-        "target scores",
-        "coordinate network",
-    ),
+    "latent_curve": ("non-centring", "corrector", "diffusion", "annealing"),
+    "many_well": ("tempering", "corrector", "diffusion", "target scores", "coordinate network"),
 }
 # The devices that only a goal or many dimensions call for, each with a target that does.
 SHORTCUTS = {
-    "settle": "skewed_60",
-    "glide": "skewed_60",
-    "slices": "many_well",
-    "turn": "random_walk",
+    "variational": "skewed_60",
+    "hamiltonian": "skewed_60",
+    "product": "many_well",
+    "diagonalisation": "random_walk",
 }
 _RARELY_USED = ("diffusion", "target scores", "learned variance", "coordinate network", "annealing")
 _USUAL = tuple(device for device in DEVICES if device not in _RARELY_USED)
@@ -324,10 +317,7 @@ def smc_rival(target: str, seed: int) -> Run:
 
 def refined(target: str, seed: int = 0, **changes: Any) -> Run:
     """`rbds.fit` with its defaults, and a wider start where the target needs one."""
-    options = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "draws": 24_000}
-    # Devices that came later enter a run's key only when switched off, so that old keys still hold.
-    first = {"most_charts": 128, "target_scores": True, "learn_variance": True, "train": True}
-    settings: dict[str, Any] = options | first
+    settings = {"init_scale": INIT_SCALES.get(target, 10.0), "effort": 1.0, "draws": 24_000}
     if target in BOUNDED:
         settings["bounded"] = True
     return Run("refined", target, {**settings, **changes}, seed)
@@ -338,8 +328,8 @@ def without(target: str, device: str | None, seed: int = 0) -> Run:
     if device is not None:
         one_of("device", device, DEVICES)
     changes = {} if device is None else DEVICES[device]
-    if target == "many_well":  # slices would leave nothing to do. It may anneal, which is slow.
-        changes = {**changes, "slices": False, "draws": 6000}
+    if target == "many_well":  # a product would leave nothing to do. It may anneal, which is slow.
+        changes = {**changes, "product": False, "draws": 6000}
     return refined(target, seed, brief=True, **changes)
 
 
@@ -356,19 +346,19 @@ def missed(dim: int, ratio: float, other_units: bool, seed: int) -> Run:
 
 
 def shortcut(device: str, on: bool) -> Run:
-    """A thrifty fit with one of `SHORTCUTS` on or off, and no annealing to make up for it."""
+    """A quick fit with one of `SHORTCUTS` on or off, and no annealing to make up for it."""
     changes = {} if on else {device: False}
     return refined(SHORTCUTS[device], brief=True, n_eff=10_000, anneal=False, **changes)
 
 
 def turned(target: str) -> Run:
-    """A thrifty fit to a rotated benchmark. It may not anneal, which would take many minutes."""
+    """A quick fit to a rotated benchmark. It may not anneal, which would take many minutes."""
     return refined(TURNED[target], brief=True, n_eff=10_000, anneal=False, draws=10_000)
 
 
 def unrescued() -> Run:
-    """The control of annealing: the egg box with one chart, which anneals, and then may not."""
-    return refined("egg_box", brief=True, most_charts=1, glide=False, anneal=False)
+    """The control of annealing: the egg box with one component, which anneals, and then may not."""
+    return refined("egg_box", brief=True, most_components=1, hamiltonian=False, anneal=False)
 
 
 def mixture_alone(target: str, seed: int = 0) -> Run:

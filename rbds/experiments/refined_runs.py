@@ -9,7 +9,7 @@ from rbds.density.bounds import Bounds
 from rbds.draws import Draws
 from rbds.experiments.paper_runs import DRAWS, Options, rounded
 from rbds.experiments.run import Record
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
 from rbds.refined.fit import fit_with, pose
@@ -39,9 +39,10 @@ def _judged(draws: Draws) -> Record:
 
 def run_refined(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Fit, draw, and compare with the truth."""
-    for name in settings:
+    switches = {name: value for name, value in settings.items() if hasattr(Recipe, name)}
+    for name in settings.keys() - switches.keys():
         one_of("setting", name, [*Recipe._fields, "init_scale", "draws", "bounded", "brief"])
-    recipe = Recipe(**{name: settings[name] for name in Recipe._fields if name in settings})
+    recipe = Recipe(**switches)
     options = {"init_scale": settings["init_scale"], "seed": seed, "progress": progress}
     bounds = target.box if settings.get("bounded") else None
     start = time.thread_time()
@@ -54,7 +55,7 @@ def run_refined(target: Target, settings: Options, seed: int, progress: bool) ->
         "draw_seconds": drawn - fitted,
         "evaluations": sampler.evaluations,
         "train_steps": sampler.train_steps,
-        "charts": sampler.charts,
+        "charts": sampler.components,
         **_judged(draws),
     }
     if settings.get("brief") or target.exact is None:
@@ -72,7 +73,7 @@ def run_smc(target: Target, settings: Options, seed: int, progress: bool) -> Rec
     density = examine(target.log_prob, bounds, True, cloud, generator)
     spare, wide = (
         find_starts(density, cloud, 256, generator),
-        Charts.single(cloud.centre, cloud.spread.diag()),
+        Components.single(cloud.centre, cloud.spread.diag()),
     )
     (x, _, _), log_z = temper(
         density, wide, settings["particles"], settings["moves"], spare, generator
@@ -83,7 +84,7 @@ def run_smc(target: Target, settings: Options, seed: int, progress: bool) -> Rec
 
 
 def run_sample(target: Target, settings: Options, seed: int, progress: bool) -> Record:
-    """`rbds.sample`, and whether its thrifty fit had to give way to a full one."""
+    """`rbds.sample`, and whether its quick fit had to give way to a full one."""
     bounds, stages = target.box if settings["bounded"] else None, list[str]()
     problem = pose(
         target.log_prob, target.dim, bounds, init_scale=settings["init_scale"], seed=seed

@@ -1,4 +1,4 @@
-"""Maximising a function from many starts at once."""
+"""Multistart BFGS (see Nocedal and Wright, 2006): maximising from many starts at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from torch import Tensor
 from rbds.density import Points
 
 _CROWD_STEPS, _LEADERS = 80, 8  # after so many steps, only so many of the highest climb on
-_CALM_RISE, _CALM_STEPS = 1e-4, 3  # a climber has arrived once it expects so little, so often
-_DENSE_NUMBERS = 2**18  # in all the climbers' matrices, which then stay in the cache
+_CALM_RISE, _CALM_STEPS = 1e-4, 3  # a run has arrived once it expects so little, so often
+_DENSE_NUMBERS = 2**18  # in all the runs' matrices, which then stay in the cache
 _MEMORY = 6  # steps that stand in for a matrix where that would be too large
 _TOO_CAUTIOUS = 4.0  # the growth of a guess after a step that showed no curvature
 _SIGN_STEPS = 400  # of Rprop. They bring a log-density of -1e270 within the reach of BFGS.
@@ -19,7 +19,7 @@ INFINITE = 1e30  # a distance that only a function with no top leads to
 
 
 class _Dense(NamedTuple):
-    """BFGS: an inverse Hessian for each climber."""
+    """BFGS: an inverse Hessian for each run."""
 
     inverse: Tensor
 
@@ -44,7 +44,7 @@ class _Limited(NamedTuple):
     """L-BFGS: a diagonal, and the last few steps and changes of gradient. Their products are 1."""
 
     diagonal: Tensor
-    steps: Tensor  # (climbers, memory, dim), the newest first
+    steps: Tensor  # (runs, memory, dim), the newest first
     changes: Tensor
 
     def times(self, score: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Looking for more modes in the units of those that are known, where those explain too little.
 
-From far away, every climber reaches the widest mode. A narrower one has a bounded basin, which few
+From far away, BFGS always reaches the widest mode. A narrower one has a bounded basin, which few
 random starts hit. But a value is far cheaper than a climb. So we probe many points around the known
 peaks, and climb only from those where π most exceeds the peaks' own Gaussians. Taking out what is
 known, in order to find what is not, is called deflation.
@@ -13,12 +13,12 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points
 from rbds.mcmc.climbing import climb
+from rbds.mcmc.lattice import work_of_a_point
 from rbds.mcmc.peaks import NEW_MASS, PER_MODE, Peaks, add_peaks, most_peaks
-from rbds.mcmc.sweep import work_of_a_point
 from rbds.tools.randomness import integers, normal, uniform
 
 _WORK = 1e7  # of a look around a lone peak: a thirtieth of a second, since most have no other
-_PROBES, _CLIMBERS = (256, 8192), (32, 512)  # the fewest and the most
+_PROBES, _RUNS = (256, 8192), (32, 512)  # the fewest and the most
 _SEVERAL = 16  # times as many probes, once a second mode has shown that there may be more
 _DOUBLING = 1.5  # of those, for each dimension: a basin's share of the space shrinks so fast
 _MOST_ROUNDS = 8
@@ -46,9 +46,9 @@ def deflate(
     several = affordable * min(_DOUBLING ** (density.dim - 6), _SEVERAL)
     for _ in range(_MOST_ROUNDS):
         known, modes = len(peaks.roots), int((peaks.log_masses.softmax(0) > NEW_MASS).sum())
-        climbers = min(PER_MODE * modes, _CLIMBERS[1]) if modes > 1 else _CLIMBERS[0]
-        rivals = math.ceil((affordable if modes == 1 else several) / climbers)
-        tops, narrowest = _look(density, peaks, origin, climbers, rivals, rng)
+        runs = min(PER_MODE * modes, _RUNS[1]) if modes > 1 else _RUNS[0]
+        rivals = math.ceil((affordable if modes == 1 else several) / runs)
+        tops, narrowest = _look(density, peaks, origin, runs, rivals, rng)
         peaks = add_peaks(density, peaks, tops)
         masses = peaks.log_masses.softmax(0)
         if float(masses[known:].sum()) < NEW_MASS or len(masses) == most_peaks(density.dim):
@@ -59,13 +59,13 @@ def deflate(
 
 
 def _look(
-    density: Density, peaks: Peaks, origin: Tensor, climbers: int, rivals: int, rng: Generator
+    density: Density, peaks: Peaks, origin: Tensor, runs: int, rivals: int, rng: Generator
 ) -> tuple[Points, float]:
-    """The tops that the climbers reach, each from the least explained of some rival probes.
+    """The tops that BFGS reaches, each from the least explained of some rival probes.
 
     It works in coordinates y in which the peaks' mean is 0, and the widest is a standard normal.
     """
-    known, heights, dim = peaks.charts(), peaks.tops.log_p[peaks.heavy], density.dim
+    known, heights, dim = peaks.components(), peaks.tops.log_p[peaks.heavy], density.dim
     centre, widest, top = known.means.mean(0), known.log_volumes.argmax(), heights.max()
     root, whitener = known.roots[widest], known.whiteners[widest]
     places, origin = (known.means - centre) @ whitener.T, whitener @ (origin - centre)
@@ -76,12 +76,12 @@ def _look(
 
     spread = (places.square().mean() * (len(known) + 1) / max(len(known) - 1, 1)).sqrt()
     made_up, starts, met = spread * normal(rng, _MADE_UP, dim), [], []
-    for block in torch.arange(climbers).split(max(_BLOCK // (rivals * dim), 8)):
+    for block in torch.arange(runs).split(max(_BLOCK // (rivals * dim), 8)):
         y = _probes(places, origin, len(block) * rivals, rng)
         log_p = density.log_prob(x := torch.addmm(centre, y, root.T))
         log_q = (heights[:, None] - known.distances(x) / 2).logsumexp(0)
         depths = torch.where(log_p > log_q + _UNEXPLAINED, (top - log_p) / (top - log_q), math.inf)
-        groups = log_q.argsort().view(-1, rivals)  # alike in depth, so every radius gets climbers
+        groups = log_q.argsort().view(-1, rivals)  # alike in depth, so every radius gets starts
         least, best = depths[groups].min(1)
         chosen = groups.gather(1, best[:, None])[least.isfinite(), 0]
         starts.append(y[chosen])

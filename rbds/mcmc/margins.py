@@ -1,4 +1,4 @@
-"""Margins: a tabulated law for each axis of a chart, in place of the standard normal.
+"""Margins: a tabulated law for each axis of a component, in place of the standard normal.
 
 A table holds the log-density of t = asinh(y / 4) at fixed nodes, and is linear between them. So
 it is fine near the centre, reaches as far as any tail, and can be drawn from exactly.
@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from rbds.tools.randomness import uniform
 
-_CORE = 4.0  # widths of a chart, within which t is nearly linear in y
+_CORE = 4.0  # widths of a component, within which t is nearly linear in y
 _CELLS = 512  # a cell is then under half a width, as far as twenty widths out
 _FARTHEST = 60.0  # t, which is 10²⁶ widths
 _STEEPEST = 2.0  # nats that a node may lie below its neighbour: a wall may stand between them
@@ -35,27 +35,27 @@ def to_axis(t: Tensor) -> Tensor:
 
 
 class Margins(NamedTuple):
-    """The tables (charts, dim, nodes). Each integrates to one."""
+    """The tables (components, dim, nodes). Each integrates to one."""
 
     heights: Tensor
 
-    def log_prob(self, y: Tensor, charts: slice = slice(None)) -> Tensor:
-        """The log-density of local coordinates (charts, dim, n), as (charts, n)."""
-        grid, heights, (t, slopes) = nodes(y), self.heights[charts], asinh(y / _CORE)
+    def log_prob(self, y: Tensor, components: slice = slice(None)) -> Tensor:
+        """The log-density of local coordinates (components, dim, n), as (components, n)."""
+        grid, heights, (t, slopes) = nodes(y), self.heights[components], asinh(y / _CORE)
         cell = (_CELLS * (t / 2).sigmoid_()).nan_to_num_(0).long().clamp_(0, _CELLS - 1)
         share = (t - grid[cell]) / grid.diff()[cell]
         table = heights.gather(2, cell).lerp_(heights.gather(2, cell + 1), share)
         return table.sub_(slopes.mul_(_CORE).log_()).sum(1)
 
-    def draw(self, chart: int, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    def draw(self, component: int, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Local coordinates (count, dim), and their log-density."""
-        heights, grid = self.heights[chart], nodes(self.heights)
+        heights, grid = self.heights[component], nodes(self.heights)
         cumulative = _log_cells(heights).exp().cumsum(1)
         levels, within = uniform(generator, 2, len(heights), count)
         cell = torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp_max(_CELLS - 1)
         rise = _rises(heights).gather(1, cell)
         y = to_axis(grid[cell] + grid.diff()[cell] * (within * rise.expm1()).log1p() / rise)
-        return y.T, self.log_prob(y[None], slice(chart, chart + 1))[0]
+        return y.T, self.log_prob(y[None], slice(component, component + 1))[0]
 
 
 def _rises(heights: Tensor) -> Tensor:

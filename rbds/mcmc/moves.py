@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo in the charts: the one way in which every stage moves its particles."""
+"""Hamiltonian Monte Carlo in a mixture's components: how every stage moves its particles."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,14 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Points
-from rbds.mcmc.charts import Charts, multiply
+from rbds.mcmc.components import Components, multiply
 from rbds.tools.randomness import log_normal, normal, uniform
 
 _LEAPS = 4  # leapfrog steps in one move, at most
-_QUARTER_TURN = 1.6  # widths of a chart. A longer move would start to swing back.
+_QUARTER_TURN = 1.6  # widths of a component. A longer move would start to swing back.
 _ACCEPTED = 0.6  # the share of moves that the step size aims at
 _BLIND_STEP, _BLIND_AIM = 2.0, 0.35  # the first step of a random walk, times √dim, and its aim
-_SHORTEST, _LONGEST = 1e-3, 1.5  # steps tried by the pilots, in widths of a chart
+_SHORTEST, _LONGEST = 1e-3, 1.5  # steps tried by the pilots, in widths of a component
 _PILOTS, _PILOT_GROUPS = 240, 15
 _STEP_SPREAD = 0.3  # of log step sizes among the particles, to serve wide and narrow places alike
 _MOST_FORCE = 3.0  # per coordinate, in units of a momentum: more would hurl a particle away
@@ -25,7 +25,7 @@ Target = Callable[[Tensor], Points]
 
 
 class Stride(NamedTuple):
-    """The shape of a step in each chart, its size, and how many make one move."""
+    """The shape of a step in each component, its size, and how many make one move."""
 
     roots: Tensor
     step: Tensor | float
@@ -35,7 +35,7 @@ class Stride(NamedTuple):
 def move(
     target: Target,
     points: Points,
-    charts: Charts,
+    q: Components,
     moves: int,
     rng: Generator,
     lure: Callable[[Points], Tensor] | None = None,
@@ -45,14 +45,17 @@ def move(
 
     A `blind` target gives zero for its gradient. One leap is then a step of a random walk.
     """
-    stride, aim = Stride(charts.roots, _BLIND_STEP / math.sqrt(points.x.shape[1]), 1), _BLIND_AIM
+    stride, aim = (
+        Stride(q.roots, _BLIND_STEP / math.sqrt(points.x.shape[1]), 1),
+        _BLIND_AIM,
+    )
     if not blind:
-        stride, aim = find_stride(target, points, charts, _LEAPS, rng), _ACCEPTED
+        stride, aim = find_stride(target, points, q, _LEAPS, rng), _ACCEPTED
         leaps = min(max(round(_QUARTER_TURN / float(stride.step)), 2), _LEAPS)
         stride = stride._replace(leaps=leaps)
     lured = None if lure is None else lure(points)
     for _ in range(moves):
-        proposed, log_odds = leap(target, points, charts, stride, rng)
+        proposed, log_odds = leap(target, points, q, stride, rng)
         surplus = float(_chances(log_odds).mean()) - aim
         stride = stride._replace(step=stride.step * math.exp(1.5 * surplus))
         threshold = uniform(rng, len(log_odds)).log()
@@ -65,33 +68,33 @@ def move(
 
 
 def find_stride(
-    target: Target, points: Points, charts: Charts, leaps: int, rng: Generator
+    target: Target, points: Points, q: Components, leaps: int, rng: Generator
 ) -> Stride:
     """Send a few pilots with a ladder of steps, and take the longest that is mostly accepted."""
-    roots, (count, dim) = charts.roots, points.x.shape
-    if len(charts) == 1 and count >= _POINTS_PER_DIM * dim:
+    roots, (count, dim) = q.roots, points.x.shape
+    if len(q) == 1 and count >= _POINTS_PER_DIM * dim:
         roots = local_shape(roots[0], points.score)[None]
     pilots = points.take(torch.arange(_PILOTS, device=rng.device) % len(points.x))
     ladder = torch.logspace(
         math.log10(_SHORTEST), math.log10(_LONGEST), _PILOT_GROUPS, device=rng.device
     )
     tried = Stride(roots, ladder.double().repeat(_PILOTS // _PILOT_GROUPS), leaps)
-    chances = _chances(leap(target, pilots, charts, tried, rng)[1]).view(-1, _PILOT_GROUPS).mean(0)
+    chances = _chances(leap(target, pilots, q, tried, rng)[1]).view(-1, _PILOT_GROUPS).mean(0)
     return tried._replace(step=float(ladder[(ladder * chances**3).argmax()]))
 
 
 def leap(
-    target: Target, start: Points, charts: Charts, stride: Stride, rng: Generator
+    target: Target, start: Points, q: Components, stride: Stride, rng: Generator
 ) -> tuple[Points, Tensor]:
-    """A trajectory for each point, within the piece of its own chart, and its log odds."""
-    labels = charts.assign(start.x, rng)
+    """A trajectory for each point, within the piece of its own component, and its log odds."""
+    labels = q.assign(start.x, rng)
     steps = (stride.step * (_STEP_SPREAD * normal(rng, len(labels))).exp())[:, None]
 
     def kick(points: Points) -> Tensor:
         return limited(steps * multiply(stride.roots.mT, labels, points.score))
 
     def height(points: Points, momentum: Tensor) -> Tensor:
-        return points.log_p + charts.log_share(points.x, labels) + log_normal(momentum)
+        return points.log_p + q.log_share(points.x, labels) + log_normal(momentum)
 
     momentum = normal(rng, *start.x.shape, dtype=torch.float32).double()  # far faster to draw
     before, end = height(start, momentum), start

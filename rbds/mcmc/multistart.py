@@ -7,10 +7,10 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
-from rbds.mcmc import sweep
-from rbds.mcmc.charts import Charts
+from rbds.mcmc import lattice
 from rbds.mcmc.climbing import INFINITE, approach, climb
 from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.components import Components
 from rbds.mcmc.deflation import deflate
 from rbds.mcmc.peaks import (
     MOST_PEAKS,
@@ -25,14 +25,14 @@ from rbds.mcmc.starts import find_starts
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal, normal, systematic
 
-CLIMBERS = 160  # in the first wave. Each later wave has twice as many.
-_APPROACHING = 32  # climbers that try again, if none has reached a peak
+STARTS = 160  # in the first wave. Each later wave has twice as many.
+_APPROACHING = 32  # runs that try again, if none has reached a peak
 _MOST_WAVES = 5  # after the first
 _WAVE_NUMBERS = 2**17  # in the places of one wave, beyond which waves stop growing
-_CROWD = 2000  # climbers, after which a list that is still a tenth as long will not be finished
-_VALUES_PER_CLIMBER = 256  # so that a sweep's climbs cost about as much as its values
-_ZOOM = 1.5  # the scale of the second sweep, in spreads of the peaks
-_OUTGROWN = 4.0  # times the first sweep's, beyond which that one saw little of them
+_CROWD = 2000  # runs, after which a list that is still a tenth as long will not be finished
+_VALUES_PER_RUN = 256  # so that a scan's runs of BFGS cost about as much as its values
+_ZOOM = 1.5  # the scale of the second scan, in spreads of the peaks
+_OUTGROWN = 4.0  # times the first scan's, beyond which that one saw little of them
 _FEW = 16  # particles. A network does not learn a mode from fewer, and chance can lose as many.
 _SHORTFALL = 10  # of a mode's particles. Renewal soon mends a smaller one.
 _TRIAL_DRAWS = 256  # at each peak, to weigh it
@@ -53,12 +53,12 @@ def multistart(
     starts: Points,
     generator: Generator,
     effort: float = 1.0,
-    sweeps: bool = True,
+    scans: bool = True,
     deflates: bool = True,
 ) -> Modes:
     """Climb from the starting cloud, and then from around the peaks, in their own units.
 
-    The first climbers start at random. In few dimensions, a sweep of the cloud and a closer one
+    The first runs of BFGS start at random. In few dimensions, a lattice scan of the cloud and one
     around the peaks then pick the starts. Larger waves follow for as long as they find mass.
     """
     nothing = Peaks(starts.take(slice(0)), starts.x.new_empty(0, density.dim, density.dim))
@@ -67,25 +67,25 @@ def multistart(
         near = approach(density.evaluate, starts.take(slice(_APPROACHING)))
         peaks = add_peaks(density, nothing, _tops(density, near, typical_variances(near)))
     tried, known = len(starts.x), 1
-    if sweeps and density.dim <= sweep.MOST_DIM:
-        tried = sweep.affordable(density, effort)
+    if scans and density.dim <= lattice.MOST_DIM:
+        tried = lattice.affordable(density, effort)
         for zoomed in (False, True):
             known = max(len(peaks.roots), 1)
             where = _around(peaks, cloud) if zoomed and len(peaks.roots) else cloud
-            peaks = add_peaks(density, peaks, _swept(density, where, tried, generator))
-    climbers, count, most = len(starts.x), len(starts.x), most_peaks(density.dim)
+            peaks = add_peaks(density, peaks, _scanned(density, where, tried, generator))
+    runs, count, most = len(starts.x), len(starts.x), most_peaks(density.dim)
     for _ in range(_MOST_WAVES):
         masses = peaks.log_masses.softmax(0)
-        # With no sweep, only a crowd of climbers can show that none of many modes is missing.
-        modes = int((masses > NEW_MASS).sum()) if density.dim > sweep.MOST_DIM else 0
-        if (float(masses[known:].sum()) < NEW_MASS and climbers >= PER_MODE * modes) or (
-            len(masses) == most or (climbers > _CROWD and len(masses) > climbers // 10)
+        # With no scan, only a crowd of runs can show that none of many modes is missing.
+        modes = int((masses > NEW_MASS).sum()) if density.dim > lattice.MOST_DIM else 0
+        if (float(masses[known:].sum()) < NEW_MASS and runs >= PER_MODE * modes) or (
+            len(masses) == most or (runs > _CROWD and len(masses) > runs // 10)
         ):
             break
         known, count = len(masses), min(2 * count, max(_WAVE_NUMBERS // density.dim, count))
         more = find_starts(density, cloud, count, generator)
         peaks = add_peaks(density, peaks, _tops(density, more, typical_variances(more)))
-        tried, climbers = tried + len(more.x), climbers + count
+        tried, runs = tried + len(more.x), runs + count
     narrowest, finished = 0.0, float(peaks.log_masses.softmax(0)[known:].sum()) < NEW_MASS
     if deflates and finished and 0 < len(peaks.roots) < most:
         # A stream of its own, so that a look which finds nothing changes nothing.
@@ -97,7 +97,7 @@ def multistart(
 
 
 def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
-    """Where climbers come to rest. One that is still rising may be running down a funnel."""
+    """Where BFGS comes to rest. A run that is still rising may be running down a funnel."""
     ends, arrived = climb(density.evaluate, starts, variances)
     if float(ends.x[ends.log_p.argmax()].abs().max()) > INFINITE:
         raise ValueError(faults.IMPROPER.format(where="as it is followed uphill"))
@@ -106,20 +106,20 @@ def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
 
 def _around(peaks: Peaks, cloud: Cloud) -> Cloud:
     """A cloud over the peaks that may hold mass. If the first covers them, it is no wider."""
-    charts = peaks.charts()
-    variances = charts.means.var(0, correction=0) + charts.roots.square().sum(2).mean(0)
+    components = peaks.components()
+    variances = components.means.var(0, correction=0) + components.roots.square().sum(2).mean(0)
     closer = _ZOOM * variances.sqrt()
-    centre = charts.means.mean(0)
+    centre = components.means.mean(0)
     covered = closer < _OUTGROWN * cloud.scale
     keep = covered & (closer > cloud.scale) & ((centre - cloud.centre).abs() < cloud.spread)
     scale = torch.where(covered, closer.minimum(cloud.scale), closer)
     return Cloud(torch.where(keep, cloud.centre, centre), scale)
 
 
-def _swept(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:
-    """The ends of climbs from the highest tops of a sweep."""
-    tops = sweep.sweep(density, cloud, count, generator)
-    highest = density.raw(tops[: min(max(count // _VALUES_PER_CLIMBER, 32), 2 * MOST_PEAKS)])
+def _scanned(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:
+    """The ends of climbs from the highest tops of a lattice scan."""
+    tops = lattice.scan(density, cloud, count, generator)
+    highest = density.raw(tops[: min(max(count // _VALUES_PER_RUN, 32), 2 * MOST_PEAKS)])
     starts = highest.take(highest.mended().log_p.isfinite())
     if not len(starts.x):
         return starts
@@ -131,7 +131,7 @@ def _swept(density: Density, cloud: Cloud, count: int, generator: Generator) -> 
 
 
 def with_lost_modes(
-    density: Density, points: Points, log_z: float, peaks: Charts, rng: Generator
+    density: Density, points: Points, log_z: float, peaks: Components, rng: Generator
 ) -> Points:
     """Tempered `points`, joined by draws at any peak where they are far fewer than is its due.
 

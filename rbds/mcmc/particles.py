@@ -12,10 +12,10 @@ from rbds.density.function import LogProb
 from rbds.density.problem import LANDMARKS, Landmarks, Stored
 from rbds.density.witness import same_density
 from rbds.draws.weights import effective_share
-from rbds.mcmc.charts import Charts, moments
 from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.components import Components, moments
 from rbds.mcmc.moves import move
-from rbds.mcmc.multistart import CLIMBERS, multistart, with_lost_modes
+from rbds.mcmc.multistart import STARTS, multistart, with_lost_modes
 from rbds.mcmc.starts import check_sound, examine, find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
 from rbds.mcmc.whitening import Whitening
@@ -60,13 +60,13 @@ class Particles:
     def tempered(
         cls, density: Density, names: tuple[str, ...], cloud: Cloud, effort: float, rng: Generator
     ) -> "Particles":
-        """Carry a wide normal to π, and add any mode that only climbers find."""
-        wide = Charts.single(cloud.centre, cloud.spread.diag())
-        starts = find_starts(density, cloud, math.ceil(effort * CLIMBERS), rng)
+        """Carry a wide normal to π, and add any mode that only BFGS finds."""
+        wide = Components.single(cloud.centre, cloud.spread.diag())
+        starts = find_starts(density, cloud, math.ceil(effort * STARTS), rng)
         count = max(math.ceil(effort * _TEMPERED), LANDMARKS)
         points, log_z = temper(density, wide, count, _MOVES, starts, rng)
         if len((peaks := multistart(density, cloud, starts, rng, effort)[0]).roots):
-            points = with_lost_modes(density, points, log_z, peaks.charts(), rng)
+            points = with_lost_modes(density, points, log_z, peaks.components(), rng)
         check_sound(density, cloud, first := points.take(slice(LANDMARKS)), rng)
         units = Whitening.of(density, points).turned(density, points)
         return cls(density, names, _filled(points), first, units)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from rbds.density import Density, Points
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
+from rbds.tools.renamed import formerly
 
 MOST_PEAKS = 1024
 NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for another to follow
-PER_MODE = 50  # climbers. A basin a tenth of the average is then hit 99 times in 100.
+PER_MODE = 50  # runs of BFGS. A basin a tenth of the average is then hit 99 times in 100.
 _MATRIX_NUMBERS = 2**22  # in all the peaks' Gaussians: 32 MB
 _LEAST_MASS = 1e-6  # of a peak that is kept, beside the heaviest
 _RESOLVED = 1e-13  # a width below this share of its place is rounding, not a peak
@@ -25,6 +26,7 @@ def most_peaks(dim: int) -> int:
     return min(max(_MATRIX_NUMBERS // dim**2, 6), MOST_PEAKS)
 
 
+@formerly(charts="components")
 class Peaks(NamedTuple):
     """Distinct peaks, and a Cholesky factor for the Gaussian at each."""
 
@@ -44,10 +46,10 @@ class Peaks(NamedTuple):
     def take(self, index: Tensor) -> "Peaks":
         return Peaks(self.tops.take(index), self.roots[index])
 
-    def charts(self) -> Charts:
+    def components(self) -> Components:
         """The mixture of the Gaussians that may hold mass."""
         heavy = self.take(self.heavy)
-        return Charts(heavy.log_masses.softmax(0), heavy.tops.x, heavy.roots)
+        return Components(heavy.log_masses.softmax(0), heavy.tops.x, heavy.roots)
 
 
 def typical_variances(starts: Points) -> Tensor:
@@ -61,7 +63,7 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     """The Gaussian at each top, from a first guess `steps` at its widths.
 
     Curvature is measured over the distance at which the log-density falls by a half, so that
-    flat tops, kinks and walls also get a sensible width. A climber that merely stalled on a
+    flat tops, kinks and walls also get a sensible width. A run that merely stalled on a
     slope shows itself by a rise at that distance, or along Newton's step, and is left out.
     """
     count, dim = tops.x.shape
@@ -85,7 +87,7 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     values, vectors = torch.linalg.eigh((precision + precision.mT).nan_to_num(0, 0, 0) / 2)
     values = torch.where(values > 1e-10, values, 1.0).clamp_max(100)
     roots = tried[..., None] * torch.linalg.cholesky((vectors / values[:, None]) @ vectors.mT)
-    if not density.frugal:  # there, values are dear and slopes are rough
+    if not density.gradient_free:  # there, values are dear and slopes are rough
         newton = (roots @ (roots.mT @ tops.score[..., None]))[..., 0]
         ahead = tops.x + tops.x.new_tensor(_NEWTON_SHARES)[:, None, None] * newton
         highest = density.log_prob(ahead.flatten(0, 1)).view(-1, count).amax(0)
@@ -94,7 +96,7 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
 
 
 def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:
-    """The known peaks, and after them the new ones among the climbers' `ends`, highest first."""
+    """The known peaks, and after them the new ones among the `ends` of BFGS, highest first."""
     ends, size = ends.take(ends.log_p.argsort(descending=True)), 1
     while len(ends.x) and (room := most_peaks(density.dim) - len(known.roots)):
         if len(known.roots):
@@ -111,7 +113,7 @@ def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:
             size *= 2
             continue
         resolved = (new.roots.diagonal(dim1=1, dim2=2) > _RESOLVED * tops.x.abs()).all(1)
-        distances = Charts(tops.log_p, tops.x, new.roots).distances(tops.x)
+        distances = Components(tops.log_p, tops.x, new.roots).distances(tops.x)
         new = new.take(resolved & ~((distances < 1) & resolved[:, None]).triu(1).any(0))
         known = Peaks(known.tops.join(new.tops), torch.cat([known.roots, new.roots]))
     return known
@@ -119,7 +121,7 @@ def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:
 
 def _on_other_hills(density: Density, known: Peaks, ends: Points) -> Tensor:
     """Which ends may hold mass, and have a valley between them and the nearest known peak."""
-    gaps, nearest = Charts(known.log_masses, known.tops.x, known.roots).distances(ends.x).min(0)
+    gaps, nearest = Components(known.log_masses, known.tops.x, known.roots).distances(ends.x).min(0)
     # A wide peak can be far lower than a sharp one and still hold more mass.
     level = known.tops.log_p.max().minimum(known.log_masses.max())
     apart = (gaps > 1) & (ends.log_p > level - _LOWER - _WIDER * density.dim)

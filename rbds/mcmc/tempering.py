@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
 from rbds.draws.weights import effective_share, log_mean
-from rbds.mcmc.charts import Charts, moments
+from rbds.mcmc.components import Components, moments
 from rbds.mcmc.moves import move
 from rbds.tools.randomness import normal, systematic
 
@@ -19,7 +19,7 @@ _SPREADING = 10  # times the usual moves, for particles that are copies of a few
 
 
 def temper(
-    density: Density, start: Charts, count: int, moves: int, spare: Points, generator: Generator
+    density: Density, start: Components, count: int, moves: int, spare: Points, generator: Generator
 ) -> tuple[Points, float]:
     """Carry particles from the single Gaussian `start` to π. Returns them, and its log Z.
 

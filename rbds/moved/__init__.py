@@ -8,6 +8,7 @@ from types import ModuleType
 
 # For each old module, the homes of its names. A whole module gives all of its own, and later
 # entries win. "old=module:name" gives a single one that was renamed, or whose call has changed.
+# A folder has no entries.
 MODULES: dict[str, tuple[str, ...]] = {
     "rbds.archive": ("density.witness", "tools.archive"),
     "rbds.calculus": ("tools.calculus",),
@@ -40,23 +41,41 @@ MODULES: dict[str, tuple[str, ...]] = {
         "end_points=mended.states:EndPoints",
     ),
     "rbds.mended.sampler": ("mended.choice", "geometric_grid=moved.calls:geometric_grid"),
-    "rbds.refined.charts": ("mcmc.charts",),
+    "rbds.refined.annealing": ("refined.correctors.annealing",),
+    "rbds.refined.charts": ("Charts=mcmc.components:Components",),
     "rbds.refined.climbing": ("mcmc.climbing",),
-    "rbds.refined.mixture.charts": ("mcmc.charts",),
+    "rbds.refined.frugal": (),
+    "rbds.refined.frugal.fitting": (
+        "refined.gradient_free.fitting",
+        "generous=refined.gradient_free.fitting:widened",
+    ),
+    "rbds.refined.frugal.ledger": ("Ledger=refined.gradient_free.amis:Amis",),
+    "rbds.refined.frugal.method": (
+        "frugal_method=refined.gradient_free.method:gradient_free_method",
+    ),
+    "rbds.refined.glide": ("Glide=refined.correctors.hamiltonian:Hamiltonian",),
+    "rbds.refined.kernel": ("refined.diffusion.kernel",),
+    "rbds.refined.mixture.bend": ("fit_bend=refined.mixture.triangular:fit_triangular",),
+    "rbds.refined.mixture.charts": ("mcmc.components", "Charts=mcmc.components:Components"),
     "rbds.refined.mixture.margins": ("mcmc.margins",),
+    "rbds.refined.mixture.turn": ("turns=refined.mixture.diagonalisation:diagonalisations",),
     "rbds.refined.moves": ("mcmc.moves",),
+    "rbds.refined.replay": ("refined.proposal",),
     "rbds.refined.search.cloud": ("mcmc.cloud",),
     "rbds.refined.search.peaks": ("mcmc.peaks",),
-    "rbds.refined.search.sweep": ("mcmc.sweep",),
+    "rbds.refined.search.slices": ("refined.search.product",),
+    "rbds.refined.search.sweep": ("mcmc.lattice", "sweep=mcmc.lattice:scan"),
     "rbds.refined.search.tempering": ("mcmc.tempering",),
-    "rbds.refined.kernel": ("refined.diffusion.kernel",),
-    "rbds.refined.replay": ("refined.proposal",),
+    "rbds.refined.validate": (
+        *("refined.checking", "cross_examine=refined.checking:reweigh"),
+        *("guard=refined.checking:defend", "hunt=refined.subset_simulation:subset_simulation"),
+    ),
 }
 
 
 class _Importer(MetaPathFinder, Loader):
     def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MODULES else None
+        return ModuleSpec(name, self, is_package=not MODULES[name]) if name in MODULES else None
 
     def exec_module(self, module: ModuleType) -> None:
         for entry in MODULES[module.__name__]:

@@ -1,1 +1,1 @@
-"""`rbds.fit`: start at `fit.py`, which calls the stages in turn."""
+"""`rbds.fit`: start at `method.py`, which calls the stages in turn."""

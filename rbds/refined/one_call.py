@@ -105,9 +105,9 @@ def _check_room(count: int, problem: Problem) -> None:
 
 
 def to_goal(problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]) -> Draws:
-    """A thrifty fit and its draws, or a full fit and its own. `tell` hears of the progress."""
+    """A quick fit and its draws, or a full fit and its own. `tell` hears of the progress."""
     draws = _fit_and_draw(problem, recipe._replace(n_eff=n_eff), n_eff, tell)
-    dear = problem.density.frugal or problem.density.meter.limit < math.inf
+    dear = problem.density.gradient_free or problem.density.meter.limit < math.inf
     if dear or (_effective(draws) >= n_eff and not _wanting(draws)):
         return draws
     first, first_error = draws.log_z, draws.log_z_se

@@ -18,15 +18,15 @@ from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.starts import examine, starting_cloud
-from rbds.refined.frugal.method import MOST_DIM as MOST_FRUGAL_DIM
-from rbds.refined.frugal.method import frugal_method
+from rbds.refined.gradient_free.method import MOST_DIM as MOST_NUMPY_DIM
+from rbds.refined.gradient_free.method import gradient_free_method
 from rbds.refined.method import method
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Fitted, Sampler
 from rbds.tools import archive
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 
-MAX_DIM = 2000  # a chart is then 32 MB, and using it costs milliseconds a draw
+MAX_DIM = 2000  # a component is then 32 MB, and using it costs milliseconds a draw
 INIT_SCALE = 10.0
 _AMPLE = 10**6  # evaluations. With fewer, a fit by gradients may not get past its search.
 _LEAST_BUDGET = 200
@@ -46,7 +46,7 @@ class Problem(NamedTuple):
     def solve(self, recipe: Recipe, reserve: float = 0) -> Sampler:
         """Fit, or take the last draft once all evaluations but the `reserve` are spent."""
         density, meter, drafts = self.density, self.density.meter, list[Fitted]()
-        stages = frugal_method if density.frugal else method
+        stages = gradient_free_method if density.gradient_free else method
         meter.limit -= reserve
         try:
             fitted = stages(density, self.cloud, recipe, self.generator, drafts.append)
@@ -113,9 +113,9 @@ def pose(
         if scale != INIT_SCALE:
             raise ValueError("the search starts from the prior, so leave init_scale out")
     assert dim is not None
-    if numpy is True and dim > MOST_FRUGAL_DIM:
+    if numpy is True and dim > MOST_NUMPY_DIM:
         raise ValueError(
-            f"dim is {dim:,}, and the largest supported with numpy=True is {MOST_FRUGAL_DIM}. "
+            f"dim is {dim:,}, and the largest supported with numpy=True is {MOST_NUMPY_DIM}. "
             f"A function in torch has a gradient, and may have up to {MAX_DIM:,}"
         )
     if dim > MAX_DIM:
@@ -129,8 +129,8 @@ def pose(
     )
     cloud = Cloud.of(laws) if laws else starting_cloud(edges, scale)
     density = examine(log_prob, edges, vectorized, cloud, rng, numpy, laws)
-    if budget < _AMPLE and dim <= MOST_FRUGAL_DIM:
-        density = replace(density, frugal=True)
+    if budget < _AMPLE and dim <= MOST_NUMPY_DIM:
+        density = replace(density, gradient_free=True)
     if pool is not None:  # from a stream of its own, so that the draws are the same without it
         density = density.shared_with(pool, cloud.draw(8, seeded(0, rng.device)))
     density.meter.limit = budget - _FORM_CHECKS

@@ -2,34 +2,40 @@
 
 from typing import NamedTuple
 
+from rbds.tools.renamed import formerly
 
+
+@formerly(sweep="lattice", settle="variational", slices="product", most_charts="most_components")
+@formerly(bend="triangular", turn="diagonalisation", stretch="noncentring", warp=None)
+@formerly(guards="defensive", glide="hamiltonian")
 class Recipe(NamedTuple):
     """The defaults are those of `rbds.fit`."""
 
     effort: float = 1.0
     n_eff: int | None = None  # the effective draws that are wanted, if that is known
     # search
-    sweep: bool = True
+    lattice: bool = True
     peaks: bool = True
-    settle: bool = True
-    slices: bool = True
+    variational: bool = True
+    product: bool = True
     temper: bool = True
     # mixture
-    most_charts: int = 128  # that are grown from particles; a list of peaks may be longer
-    bend: bool = True
-    turn: bool = True
-    stretch: bool = True
-    warp: bool = True
-    # validate
+    most_components: int = 128  # that are grown from particles; a list of peaks may be longer
+    triangular: bool = True
+    diagonalisation: bool = True
+    noncentring: bool = True
+    lost_peaks: bool = True
+    # checking
     chains: bool = True
-    guards: bool = True
-    # diffusion
-    train: bool = True  # False leaves the mixture alone, with no glide or annealing either
+    defensive: bool = True
+    # correctors
+    train: bool = True  # False leaves the mixture alone, with no corrector of any kind
     target_scores: bool = True
     learn_variance: bool = True
     coordinate_network: bool = True
-    glide: bool = True
+    hamiltonian: bool = True
     anneal: bool = True
     # later ones, which come last so that the order of the rest stays
     deflate: bool = True  # of the search
-    network: bool = True  # False leaves the glide and the annealing
+    network: bool = True  # False leaves the other correctors
+    control_variate: bool = True  # of a fit without gradients

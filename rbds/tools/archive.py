@@ -5,9 +5,10 @@ details and the tensors. The tensors `witness.x` and `witness.log_p` are a few v
 density, which is itself never stored.
 
 Format 1 differs in that its checksum omits the dtypes. In formats 1 and 2, a sampler from
-`rbds.fit` always has a kernel, has no bend and no evidence, and keeps its witness in the
-coordinates of its charts. Before format 4 it has no margins, turn or glide, and before format 5
-its density is in torch and has no prior. For what format 6 changed, see `rbds.moved.files`.
+`rbds.fit` always has a kernel, has no triangular map ("bend") and no evidence, and keeps its
+witness in the coordinates of its components ("charts"). Before format 4 it has no margins,
+diagonalisation ("turn") or Hamiltonian corrector ("glide"), and before format 5 its density is in
+torch and has no prior. For what format 6 changed, see `rbds.moved.files`.
 """
 
 import hashlib

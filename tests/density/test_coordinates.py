@@ -11,22 +11,22 @@ from scipy import integrate, stats
 from torch import distributions
 from torch.nn.functional import logsigmoid
 
+from rbds.refined.mixture.arcsinh import ArcsinhMap
 from rbds.refined.mixture.coordinates import Coordinates
-from rbds.refined.mixture.warp import Warp
 from rbds.targets.base import doubles
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 
 warps = st.lists(
     st.tuples(st.booleans(), st.floats(-1, 1), st.floats(0.1, 1.5)), min_size=4, max_size=4
-).map(lambda rows: Warp(doubles(rows)[:, 0].bool(), *doubles(rows).T[1:]))
+).map(lambda rows: ArcsinhMap(doubles(rows)[:, 0].bool(), *doubles(rows).T[1:]))
 
 
 @given(st.none() | warps)
-def test_the_score_is_the_slope_of_the_log_density(density_of, warp):
+def test_the_score_is_the_slope_of_the_log_density(density_of, arcsinh):
     bounds = [None, (1, None), (None, 2), (-1, 3)]
     density = density_of(lambda x: -(x + x.roll(1, 1)).square().log1p().sum(1), 4, bounds)
-    evaluate = partial(Coordinates(warp=warp).evaluate, density.evaluate)
+    evaluate = partial(Coordinates(arcsinh=arcsinh).evaluate, density.evaluate)
     z = normal(seeded(0), 20, 4).clamp(-1.5, 1.5)
     z[0] = 0  # where a logit changes sides
     slopes = [
@@ -48,11 +48,11 @@ def test_the_score_is_the_slope_of_the_log_density(density_of, warp):
     ids=["free", "above", "below", "between"],
 )
 def test_a_change_of_coordinates_keeps_the_law(density_of, log_prob, bounds, cdf, warped):
-    density, warp = (
+    density, arcsinh = (
         density_of(log_prob, 1, [bounds]),
-        Warp(torch.tensor([True]), *doubles([[0.4], [0.3]])),
+        ArcsinhMap(torch.tensor([True]), *doubles([[0.4], [0.3]])),
     )
-    coordinates = Coordinates(warp=warp if warped else None)
+    coordinates = Coordinates(arcsinh=arcsinh if warped else None)
     z = torch.linspace(-1, 1, 4001, dtype=torch.float64)[:, None] * (5 if warped else 20)
     heights = coordinates.evaluate(density.evaluate, z).log_p.exp()
     mass = integrate.cumulative_trapezoid(heights, z[:, 0], initial=0)

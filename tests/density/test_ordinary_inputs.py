@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 import rbds
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.frugal.scouting import first_sweep
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.search import first_scan
 from rbds.refined.problem import pose
 from rbds.tools.worker import ArrayFunction
 
@@ -82,9 +82,9 @@ def test_a_support_that_few_draws_of_the_prior_meet_gets_its_volume():
         return np.where(x.sum(1) < 0.15, 0.0, -np.inf)
 
     density, _, cloud, rng = pose(simplex, prior=[stats.uniform()] * 3, numpy=True)
-    ledger = first_sweep(density, Ledger.empty(cloud), 0.25, rng)
-    assert len(ledger.rounds) > 12  # the sweeps of the prior were not enough
-    assert abs(ledger.log_z - math.log(0.15**3 / 6)) < 4 / ledger.effective(1.0) ** 0.5 < 1.5
+    amis = first_scan(density, Amis.empty(cloud), 0.25, rng)
+    assert len(amis.rounds) > 12  # the scans of the prior were not enough
+    assert abs(amis.log_z - math.log(0.15**3 / 6)) < 4 / amis.effective(1.0) ** 0.5 < 1.5
 
 
 @pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")

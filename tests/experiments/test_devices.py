@@ -13,28 +13,28 @@ import torch
 
 from rbds import targets
 from rbds.experiments import revisions
-from rbds.mcmc.charts import moments
+from rbds.mcmc.components import moments
 from rbds.mcmc.moves import Stride
 from rbds.mcmc.multistart import multistart
 from rbds.mcmc.starts import find_starts
 from rbds.mcmc.tempering import temper
-from rbds.refined import validate
-from rbds.refined.annealing import Annealing
+from rbds.refined import checking
+from rbds.refined.correctors.annealing import Annealing
+from rbds.refined.correctors.choice import add_corrector
+from rbds.refined.correctors.hamiltonian import Hamiltonian
 from rbds.refined.diffusion.training import train
-from rbds.refined.frugal.fitting import refit
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.glide import Glide
-from rbds.refined.mixture.bend import fit_bend
-from rbds.refined.mixture.coordinates import fit_turned
-from rbds.refined.mixture.recall import recall
-from rbds.refined.mixture.stage import Mixture, fit_mixture
-from rbds.refined.mixture.stretch import fit_stretch
-from rbds.refined.mixture.warp import fit_warp
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.fitting import refit
+from rbds.refined.mixture.coordinates import fit_decoupled
+from rbds.refined.mixture.defensive import at_lost_peaks
+from rbds.refined.mixture.noncentring import fit_noncentring
+from rbds.refined.mixture.stage import fit_mixture
+from rbds.refined.mixture.triangular import fit_triangular
 from rbds.refined.problem import pose
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
-from rbds.refined.rescue import rescue
 from rbds.refined.search.stage import search
+from rbds.refined.subset_simulation import subset_simulation
 from rbds.targets.field import five_modes, tied_funnel
 from rbds.tools.checks import seeded
 
@@ -58,7 +58,7 @@ class Case:
 
     def scores(self, proposal):
         sample = self.weighed(proposal)
-        return sample.misfit, sample.log_z_of_draws
+        return sample.kl, sample.log_z_of_draws
 
     def straightened(self, coordinates):
         z, log_slopes = coordinates.straighten(self.points.x)
@@ -74,86 +74,92 @@ def deflation():
 def searched(name):
     c = Case(name)
     found = search(c.density, c.cloud, Recipe(), c.rng)
-    return found.sample.misfit, found.tried
+    return found.sample.kl, found.tried
 
 
 def tempering():
     c = Case("banana")
-    points, log_z = temper(c.density, c.gaussian.charts, 500, 2, c.points, c.rng)
+    points, log_z = temper(c.density, c.gaussian.components, 500, 2, c.points, c.rng)
     return log_z, points.x.abs().mean()
 
 
 def mixture():
-    c, recipe = Case("rings"), Recipe(most_charts=8, bend=False, warp=False)
+    c, recipe = (
+        Case("rings"),
+        Recipe(
+            most_components=8,
+            triangular=False,
+        ),
+    )
     return c.scores(fit_mixture(c.density, c.weighed(), None, True, recipe, c.rng).proposal)
 
 
-def recalled():
+def lost_peaks():
     c = Case("far_mode")
     peaks = search(c.density, c.cloud, Recipe(), c.rng).peaks
     c = Case("far_mode", c.points.x[c.points.x[:, 0] < 100])
-    return recall(c.density, Mixture(c.gaussian.charts), peaks, c.weighed(), c.rng).charts.masses
+    return at_lost_peaks(c.density, c.gaussian, peaks, c.weighed()).masses
 
 
-def bend():
+def triangular():
     c = Case("centred_schools")
-    return c.straightened(fit_bend(c.points, torch.arange(10).flip(0)))
+    return c.straightened(fit_triangular(c.points, torch.arange(10).flip(0)))
 
 
-def stretch():
+def noncentring():
     c = Case("funnel")
-    return c.straightened(fit_stretch(c.points.x, torch.tensor([0])))
+    return c.straightened(fit_noncentring(c.points.x, torch.tensor([0])))
 
 
-def warp():
-    c = Case("student")
-    return c.straightened(fit_warp(c.points.x))
-
-
-def turn():
+def diagonalisation():
     c = Case(tied_funnel(6), torch.randn(2000, 6, generator=seeded(0), dtype=torch.float64))
-    return c.straightened(fit_turned(c.density.evaluate, c.points, Recipe()).coordinates)
+    return c.straightened(fit_decoupled(c.density.evaluate, c.points, Recipe()).coordinates)
 
 
-@patch.multiple(validate, _HUNT_STAGES=2, _MOST_GUARD_ROUNDS=1)  # more would magnify rounding
-def guards():
+@patch("rbds.refined.subset_simulation._STAGES", 2)
+@patch("rbds.refined.checking._MOST_DEFENCES", 1)  # more would magnify rounding
+def defensive():
     c = Case("skewed_1")
-    hunters = validate.hunt(c.density, c.gaussian, sample := c.weighed(), c.rng)
-    guarded = validate.guard(c.density, c.gaussian, sample, Recipe(), c.rng)[0]
-    return hunters.masses[hunters.thin].sum(), len(guarded.charts)
+    tail = subset_simulation(c.density, c.gaussian, sample := c.weighed(), c.rng)
+    defended = checking.defend(c.density, c.gaussian, sample, Recipe(), c.rng)[0]
+    return tail.masses[tail.thin].sum(), len(defended.components)
 
 
 def training():
     c = Case("skewed_4")
     _, sample, steps = train(c.density, c.gaussian, 1, c.weighed(), Recipe(effort=0.1), c.rng)
-    return sample.misfit, steps
+    return sample.kl, steps
 
 
-def glide():
+def hamiltonian():
     c = Case("skewed_30")
-    chosen = rescue(c.density, c.gaussian, c.weighed(), Recipe(), c.rng).glide
-    return *chosen, *c.scores(c.gaussian._replace(glide=Glide(4, 0.5)))
+    chosen = add_corrector(c.density, c.gaussian, c.weighed(), Recipe(), c.rng).corrector
+    return *chosen, *c.scores(c.gaussian._replace(corrector=Hamiltonian(4, 0.5)))
 
 
 def annealing():
     c = Case("skewed_4")
-    stride = Stride(c.gaussian.charts.roots, 0.4, 2)
-    return c.scores(c.gaussian._replace(annealing=Annealing(4, stride)))
+    stride = Stride(c.gaussian.components.roots, 0.4, 2)
+    return c.scores(c.gaussian._replace(corrector=Annealing(4, stride)))
 
 
 def without_gradients():
     c = Case("banana")
-    ledger = Ledger.empty(c.cloud).after(c.density, c.gaussian, 2000, c.rng)
-    recipe = Recipe(most_charts=2, bend=False, warp=False)
-    proposal = refit(c.density, ledger, 1.0, None, recipe, c.rng).proposal
-    return *c.scores(proposal), ledger.screened(proposal, c.rng).screen.mean_appeal
+    amis = Amis.empty(c.cloud).after(c.density, c.gaussian, 2000, c.rng)
+    recipe = Recipe(
+        most_components=2,
+        triangular=False,
+    )
+    proposal = refit(c.density, amis, 1.0, None, recipe, c.rng).proposal
+    return *c.scores(proposal), amis.screened(proposal, c.rng).screen.mean_appeal
 
 
 DEVICES = {
-    "sweep and slices": lambda: searched("quartic"),
-    "settling": lambda: searched("skewed_15"),
-    **{f.__name__: f for f in (deflation, tempering, mixture, recalled, bend, stretch, warp, turn)},
-    **{f.__name__: f for f in (guards, training, glide, annealing, without_gradients)},
+    "lattice and product": lambda: searched("quartic"),
+    "variational": lambda: searched("skewed_15"),
+    **{f.__name__: f for f in (deflation, tempering, mixture, lost_peaks, defensive, training)},
+    **{f.__name__: f for f in (triangular, noncentring, diagonalisation)},
+    **{f.__name__: f for f in (hamiltonian, annealing, without_gradients)},
 }
 
 

@@ -73,7 +73,7 @@ def test_rprop_comes_down_a_wall_of_exponentials(density_of):
     assert near.x.abs().max() < 1e-3
 
 
-def test_a_climber_that_is_slow_in_the_mouth_of_a_funnel_is_no_peak(density_of):
+def test_a_run_that_is_slow_in_the_mouth_of_a_funnel_is_no_peak(density_of):
     # There no one axis shows a rise, but all together do.
     density, width = density_of(targets.get("funnel").log_prob, 10), math.exp(9 / 2)
     stalled = density.evaluate(doubles([[9.0, *[width * (11 / 9) ** 0.5] * 9]]))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rbds import targets
-from rbds.mcmc.charts import Charts
+from rbds.mcmc.components import Components
 from rbds.mcmc.multistart import with_lost_modes
 from rbds.mcmc.particles import Particles
 from rbds.mcmc.starts import starting_cloud
@@ -66,7 +66,7 @@ def test_a_lost_mode_is_given_its_share(density_of, dim, share, seed):
     density, rng = density_of(log_prob, dim), seeded(seed)
     points, eye = density.evaluate(normal(rng, 4000, dim)), torch.eye(dim).double()
     means = torch.tensor([[0.0], [20 + 0.1 * math.log(3)]]).double().expand(2, dim)
-    peaks = Charts(torch.ones(2).double() / 2, means, torch.stack([eye, 0.075 * eye]))
+    peaks = Components(torch.ones(2).double() / 2, means, torch.stack([eye, 0.075 * eye]))
     points = density.evaluate(means[1] + 0.05 * points.x[: seed % 20]).join(points)
     points = points.take(slice(4000))
     mended = with_lost_modes(density, points, 30.0, peaks, rng)  # a wrong log Z is not used
@@ -81,7 +81,7 @@ def test_a_high_peak_with_no_mass_adds_nothing(density_of):
 
     density, rng = density_of(log_prob, 3), seeded(0)
     points = density.evaluate(normal(rng, 4000, 3))
-    spike = Charts.single(torch.full((3,), 9.0).double(), 1e-4 * torch.eye(3).double())
+    spike = Components.single(torch.full((3,), 9.0).double(), 1e-4 * torch.eye(3).double())
     assert with_lost_modes(density, points, 0.0, spike, rng) is points
 
 

@@ -41,7 +41,9 @@ def test_a_released_call_keeps_its_arguments_their_order_and_their_defaults(name
 @pytest.mark.parametrize("name", moved.MODULES)
 def test_a_moved_module_imports_and_has_really_moved(name):
     module = import_module(name)
-    assert not hasattr(module, "__file__") and any(map(callable, vars(module).values()))
+    assert not hasattr(module, "__file__") and (
+        hasattr(module, "__path__") or any(map(callable, vars(module).values()))
+    )
 
 
 def test_a_pickle_that_names_an_old_module_opens():
@@ -70,6 +72,28 @@ def test_the_old_calls_of_the_algorithm_chapter_run_todays_code():
     model = Model(rings.log_prob, 2, s, s.grid(), rng := seeded(0))
     assert list(training.train(model, rings.box, rng)) == pytest.approx(expected.losses)
     assert losses.path_loss(model, 50, seeded(1)) == pytest.approx(expected.path_loss(50, 1), 1e-3)
+
+
+def test_the_old_calls_of_the_chapters_on_rbds_fit_run_todays_code():
+    from rbds.refined.frugal.fitting import generous, refit
+    from rbds.refined.frugal.ledger import Ledger
+    from rbds.refined.glide import Glide
+
+    from rbds.refined import validate
+    from rbds.refined.fit import pose
+    from rbds.refined.proposal import Proposal, weigh
+    from rbds.refined.recipe import Recipe
+
+    recipe = Recipe(0.1, most_charts=2, bend=False, warp=False)._replace(turn=False)
+    assert recipe == Recipe(0.1, most_components=2, triangular=False, diagonalisation=False)
+    density, _, cloud, rng = pose(lambda x: -x.square().sum(1) / 18, 1)
+    ledger = Ledger.empty(cloud).after(density, cloud, 2000, rng)
+    mixture = refit(density, ledger, ledger.coldest(0, 99), None, recipe, rng)
+    screen = (screened := ledger.screened(generous(mixture, 0.2), rng)).screen
+    assert screened._replace(screen=screen._replace(top=7)).corrector.top == 7
+    glided = Proposal(mixture.charts, glide=Glide(3, angle=0.5))
+    sample = validate.cross_examine(density, glided, weigh(density, glided, None, rng), recipe, rng)
+    assert glided.cost == 4 and abs(sample.misfit) < 0.01
 
 
 def test_the_old_calls_of_the_mended_chapter_run_todays_code():

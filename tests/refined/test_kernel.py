@@ -24,7 +24,7 @@ def test_retraced_paths_have_the_reciprocal_weight():
         (target.log_prob(y) - target.log_z + log_ratio).exp()
         for y, log_ratio in (
             kernel.generate(labels, rng),
-            (exact, kernel.retrace(exact, labels, rng)),
+            (exact, kernel.noised(exact, labels, rng)),
         )
     )
     for c in (0.3, 1.0, 3.0):
@@ -39,7 +39,7 @@ def test_the_loss_is_least_at_the_true_reverse_step(with_scores, monkeypatch):
     rng, count, seen = seeded(0), 100_000, []
     kernel = Kernel(Shape(4, 8, 0, True), torch.full((1, 1), 3.0), 0.3, rng).double()
 
-    def true_step(y, level, chart):
+    def true_step(y, level, component):
         """Within each component the two levels are jointly normal, which gives the moments."""
         alpha, sigma = kernel.alpha[level.i, None], kernel.sigma[level.i, None]
         a, v = level.a, level.root_v**2

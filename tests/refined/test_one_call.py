@@ -7,7 +7,7 @@ import torch
 
 import rbds
 from rbds import targets
-from rbds.refined import thrift, validate
+from rbds.refined import checking, cost_model
 from rbds.refined.fit import Problem, fit_with
 from rbds.refined.recipe import Recipe
 from rbds.targets import field, harder
@@ -70,22 +70,22 @@ def test_a_small_goal_is_not_trained_for_and_a_large_one_of_a_costly_density_is(
         for log_prob in (BANANA.log_prob, lambda x: -(x - data).square().sum((0, 2)))
     )
     repays = [
-        thrift.training_repays(density, 0.3, Recipe(n_eff=n_eff))
+        cost_model.training_repays(density, 0.3, Recipe(n_eff=n_eff))
         for density in (cheap, costly)
         for n_eff in (10**4, 10**7)
     ]
     assert repays == [False, False, False, True]
-    assert thrift.enough(Recipe(n_eff=10**4)) > thrift.enough(Recipe(n_eff=10**7))
+    assert cost_model.enough(Recipe(n_eff=10**4)) > cost_model.enough(Recipe(n_eff=10**7))
 
 
-def test_a_thrifty_fit_that_the_checks_doubt_is_replaced_by_a_full_one(monkeypatch):
-    goals, solve, testify = [], Problem.solve, validate.testify
+def test_a_quick_fit_that_the_checks_doubt_is_replaced_by_a_full_one(monkeypatch):
+    goals, solve, diagnose = [], Problem.solve, checking.diagnose
 
     def doubting(*arguments):
-        evidence = testify(*arguments)
+        evidence = diagnose(*arguments)
         return evidence._replace(log_weights=evidence.log_weights + 50 * (len(goals) == 1))
 
-    monkeypatch.setattr(validate, "testify", doubting)
+    monkeypatch.setattr("rbds.refined.method.diagnose", doubting)
     monkeypatch.setattr(Problem, "solve", lambda p, r, **_: goals.append(r.n_eff) or solve(p, r))
     assert_right(rbds.sample(BANANA.log_prob, 2, 500, progress=False), BANANA.log_z)
     assert goals == [500, None]
@@ -107,7 +107,7 @@ def test_more_modes_than_memory_can_list_bring_a_warning(monkeypatch):
 
 def test_a_goal_that_cannot_be_reached_ends_with_a_warning(monkeypatch):
     solve = Problem.solve
-    starved = Recipe(0.1, most_charts=1, bend=False, warp=False, guards=False, train=False)
+    starved = Recipe(0.1, most_components=1, triangular=False, defensive=False, train=False)
     monkeypatch.setattr(Problem, "solve", lambda problem, *_, **__: solve(problem, starved))
     with pytest.warns(rbds.ReliabilityWarning) as caught:
         draws = rbds.sample(targets.get("tilted_banana").log_prob, 2, 20_000, progress=False)
@@ -129,13 +129,13 @@ def test_too_many_dimensions_are_refused_before_any_evaluation(call):
 @pytest.mark.parametrize(
     ("target", "part"),
     [
-        (field.wells(2, 5), lambda proposal: proposal.charts.margins),
-        (harder.skewed(30), lambda proposal: proposal.glide),
-        (field.tied_funnel(8), lambda proposal: proposal.coordinates.turn),
+        (field.wells(2, 5), lambda proposal: proposal.components.margins),
+        (harder.skewed(30), lambda proposal: proposal.corrector.kicks),
+        (field.tied_funnel(8), lambda proposal: proposal.coordinates.diagonalisation),
     ],
-    ids=["margins", "glide", "turn"],
+    ids=["margins", "hamiltonian", "diagonalisation"],
 )
-def test_each_part_of_a_thrifty_fit_is_saved(tmp_path, target, part):
+def test_each_part_of_a_quick_fit_is_saved(tmp_path, target, part):
     sampler = fit_with(Recipe(n_eff=10_000), target.log_prob, target.dim)
     sampler.save(tmp_path / "saved.rbds")
     loaded = rbds.load(tmp_path / "saved.rbds", target.log_prob)

@@ -1,1 +1,1 @@
-"""The kernel that corrects each chart, its network and its training."""
+"""The kernel that corrects each component, its network and its training."""

@@ -1,6 +1,6 @@
-"""The reverse diffusion within a chart: its noise levels, its kernel, its weight and its loss.
+"""The reverse diffusion within a component: its noise levels, its kernel, its weight and its loss.
 
-At level i the state is α_i y + σ_i ε, where y is a draw of the chart's piece. Level 0 is the
+At level i the state is α_i y + σ_i ε, where y is a draw of the component's piece. Level 0 is the
 piece itself, and the last level is close to N(0, I).
 """
 
@@ -11,6 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
+from rbds.density.problem import Stored
+from rbds.mcmc.components import Components
+from rbds.mcmc.moves import Target
 from rbds.refined.diffusion.network import Network
 from rbds.tools.randomness import integers, log_normal, normal
 
@@ -39,9 +42,10 @@ class Level(NamedTuple):
 class Kernel(nn.Module):
     """Gaussian steps from level i + 1 down to level i. Untrained, they keep N(0, I) exactly."""
 
-    fisher: Tensor  # F: the mean squared score, by chart and coordinate
+    fisher: Tensor  # F: the mean squared score, by component and coordinate
     alpha: Tensor
     sigma: Tensor
+    cost = 0  # in evaluations of the density
 
     def __init__(self, shape: Shape, fisher: Tensor, finest: float, generator: Generator) -> None:
         super().__init__()
@@ -52,8 +56,8 @@ class Kernel(nn.Module):
         self.register_buffer("fisher", fisher)
         self.register_buffer("alpha", (1 + ratios**2).rsqrt())
         self.register_buffer("sigma", ratios * self.alpha)
-        charts, dim = fisher.shape
-        self.network = Network(dim, charts, *shape[:3], generator)
+        components, dim = fisher.shape
+        self.network = Network(dim, components, *shape[:3], generator)
         self.to(generator.device, torch.float32)
 
     @cached_property
@@ -67,9 +71,11 @@ class Kernel(nn.Module):
         """The constants of the steps `i`: one for each row, or one for all."""
         return Level(i, *self._table[:, i])
 
-    def reverse_step(self, y: Tensor, level: Level, chart: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def reverse_step(
+        self, y: Tensor, level: Level, component: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """The step down has mean a y + √v shift, and standard deviation √v exp(stretch)."""
-        fisher, *embeddings = chart
+        fisher, *embeddings = component
         # The size that the score can have at this level, in units of one step's noise.
         gain = level.alpha * level.root_v * (level.alpha**2 / fisher + level.sigma**2).rsqrt()
         shift, stretch = self.network(y, level.i, embeddings)
@@ -77,7 +83,7 @@ class Kernel(nn.Module):
         return shift, stretch if self.shape.learn_variance else 0 * stretch
 
     def context(self, labels: Tensor) -> list[Tensor]:
-        """What stays the same along the paths of these charts."""
+        """What stays the same along the paths of these components."""
         labels = labels[:1] if len(self.fisher) == 1 else labels
         return [self.fisher[labels], *self.network.embed(labels)]
 
@@ -88,11 +94,11 @@ class Kernel(nn.Module):
     @torch.no_grad()
     def generate(self, labels: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Run the sampler. Returns y at level 0, and the path's log(noising / sampling law)."""
-        chart = self.context(labels)
+        component = self.context(labels)
         y = normal(generator, len(labels), self.fisher.shape[1], dtype=self.alpha.dtype)
         log_ratio = -log_normal(y.double())
         for level in reversed(self._levels()):
-            shift, stretch = self.reverse_step(y, level, chart)
+            shift, stretch = self.reverse_step(y, level, component)
             noise = normal(generator, *y.shape, dtype=y.dtype)
             step = shift + stretch.exp() * noise
             back = level.root_v * y - level.a * step  # the noise that would lead back to y
@@ -101,30 +107,60 @@ class Kernel(nn.Module):
         return y.double(), log_ratio
 
     @torch.no_grad()
-    def retrace(self, y: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+    def noised(self, y: Tensor, labels: Tensor, generator: Generator) -> Tensor:
         """The same log ratio, for paths that are noised from the given points."""
-        chart, log_ratio, y = self.context(labels), y.new_zeros(len(y)), y.to(self.alpha)
+        component, log_ratio, y = self.context(labels), y.new_zeros(len(y)), y.to(self.alpha)
         for level in self._levels():
             back = normal(generator, *y.shape, dtype=y.dtype)
             y, step = level.a * y + level.root_v * back, level.root_v * y - level.a * back
-            shift, stretch = self.reverse_step(y, level, chart)
+            shift, stretch = self.reverse_step(y, level, component)
             noise = (step - shift) * (-stretch).exp()
             log_ratio += (stretch + (noise.square() - back.square()) / 2).sum(1)
         return log_ratio - log_normal(y.double())
+
+    def draw(
+        self, target: Target | None, q: Components, labels: Tensor, rng: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """As `Components.draw`. A component that it has not learnt keeps its normal law."""
+        y = q.means.new_empty(len(labels), q.means.shape[1])
+        log_ratio, plain = y.new_empty(len(y)), labels >= len(self.fisher)
+        for rows in self._learnt(labels):
+            y[rows], log_ratio[rows] = self.generate(labels[rows], rng)
+        y[plain] = normal(rng, int(plain.sum()), y.shape[1])
+        log_ratio[plain], x = -log_normal(y[plain]), q.to_global(y, labels)
+        return x, log_ratio + q.log_piece(x, labels)
+
+    def retrace(self, target: Target, q: Components, z: Tensor, rng: Generator) -> Tensor:
+        labels = q.assign(z, rng)
+        log_ratio = -log_normal(y := q.to_local(z, labels))
+        for rows in self._learnt(labels):
+            log_ratio[rows] = self.noised(y[rows], labels[rows], rng)
+        return log_ratio + q.log_piece(z, labels) - q.masses.log()[labels]
+
+    def _learnt(self, labels: Tensor) -> tuple[Tensor, ...]:
+        """The rows whose component it knows, in blocks whose activations stay in the cache."""
+        rows = (labels < len(self.fisher)).nonzero()[:, 0]
+        return rows.split(max(256, min(2048, 8192 // self.fisher.shape[1]))) if len(rows) else ()
+
+    def stored(self) -> Stored:
+        return {"shape": self.shape._asdict()}, {"kernel": self.state_dict()}
+
+    def __str__(self) -> str:
+        return f"noise levels: {self.shape.levels}"
 
     def loss(self, clean: Tensor, score: Tensor | None, labels: Tensor, rng: Generator) -> Tensor:
         """Least squares for the mean of a step, and Gaussian likelihood for its variance."""
         level = self.level(integers(rng, self.shape.levels, len(clean)))
         _, a, root_v, alpha, sigma = level
         noise = normal(rng, *clean.shape, dtype=clean.dtype)
-        y, chart = alpha * clean + sigma * noise, self.context(labels)
-        shift, stretch = self.reverse_step(y, level, chart)
+        y, component = alpha * clean + sigma * noise, self.context(labels)
+        shift, stretch = self.reverse_step(y, level, component)
 
         # Two unbiased estimates of the score at y, and the blend of them with the least variance.
         denoising = blended = -noise / sigma
         share = torch.ones_like(sigma)
         if score is not None:
-            share = sigma**2 / (alpha**2 / chart[0] + sigma**2)
+            share = sigma**2 / (alpha**2 / component[0] + sigma**2)
             blended = torch.lerp(score / alpha, denoising, share)
         miss, denoising_miss = (root_v / a * (s + y) - shift for s in (blended, denoising))
         # The covariance of the two gives the Hessian, and so the variance of the true step.

@@ -30,7 +30,7 @@ class Block(nn.Module):
 
 
 class Network(nn.Module):
-    """From a state, its level and its chart to a shift and a stretch for each coordinate.
+    """From a state, its level and its component to a shift and a stretch for each coordinate.
 
     One block sees the whole state. A second, small one is shared by the coordinates and sees
     one at a time, which is how many separate wells or skewed margins are learnt cheaply.
@@ -39,20 +39,27 @@ class Network(nn.Module):
     level_features: Tensor
 
     def __init__(
-        self, dim: int, charts: int, levels: int, width: int, coordinate_width: int, rng: Generator
+        self,
+        dim: int,
+        components: int,
+        levels: int,
+        width: int,
+        coordinate_width: int,
+        rng: Generator,
     ) -> None:
         super().__init__()
         frequencies = torch.arange(1, _LEVEL_FEATURES + 1, device=rng.device)
         angles = torch.linspace(0, math.pi, levels, device=rng.device)[:, None] * frequencies
         self.register_buffer("level_features", angles.cos() / frequencies)
         self.joint = Block(dim, width, 3, rng)
-        self.chart_codes = nn.Parameter(0.5 * normal(rng, charts, 2 * width))
+        # Saved files know a component as a chart.
+        self.chart_codes = nn.Parameter(0.5 * normal(rng, components, 2 * width))
         self.single = Block(1, coordinate_width, 2, rng) if coordinate_width else None
         self.coordinate_codes = nn.Parameter(0.1 * normal(rng, dim, coordinate_width))
-        self.chart_offsets = nn.Parameter(0.1 * normal(rng, charts, coordinate_width))
+        self.chart_offsets = nn.Parameter(0.1 * normal(rng, components, coordinate_width))
 
     def embed(self, labels: Tensor) -> list[Tensor]:
-        """What the blocks need to know of each row's chart."""
+        """What the blocks need to know of each row's component."""
         offsets = embedding(labels, self.chart_offsets)[:, None] + self.coordinate_codes
         return [*embedding(labels, self.chart_codes).chunk(2, 1), offsets]
 

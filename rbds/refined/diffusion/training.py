@@ -8,11 +8,10 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points
+from rbds.refined.cost_model import training_repays
 from rbds.refined.diffusion.kernel import Kernel, Shape
-from rbds.refined.mixture.stage import NOTHING_TO_LEARN
 from rbds.refined.proposal import DRAWS, Proposal, Sample, weigh
 from rbds.refined.recipe import Recipe
-from rbds.refined.thrift import training_repays
 from rbds.tools.optimiser import Optimiser
 from rbds.tools.randomness import integers
 
@@ -21,9 +20,9 @@ _BATCH = 256
 _RATE = 0.04  # divided by the root of the width
 _WARM_UP = 20  # steps
 _RENEW_EVERY = 128  # steps, after which the network would begin to memorise the particles
-# Misfits, in nats. The ESS is about exp(-2 misfit).
-_GOOD_ENOUGH, _ROUGH, _SHARP = 0.05, 0.1, 0.3
-_LEAST_GAIN = 0.07  # that earns another round, or a tenth of the misfit if that is more
+# KL divergences, in nats. The ESS is about exp(-2 KL).
+_NOTHING_TO_LEARN, _GOOD_ENOUGH, _ROUGH, _SHARP = 0.005, 0.05, 0.1, 0.3
+_LEAST_GAIN = 0.07  # that earns another round, or a tenth of the KL if that is more
 _MOST_LEVELS = 64
 _WIDEST = 128  # and a network cannot correct more directions than it is wide
 _FINEST_NOISE = 0.3  # in widths of the sharpest feature
@@ -32,7 +31,7 @@ _LARGEST_SCORE = 1e4
 
 
 class _Lessons(NamedTuple):
-    """Each particle's coordinates and score in a chart of its own, and that chart."""
+    """Each particle's coordinates and score in a component of its own, and that component."""
 
     y: Tensor
     score: Tensor
@@ -40,11 +39,11 @@ class _Lessons(NamedTuple):
 
 
 def _lessons(proposal: Proposal, body: int, particles: Points, generator: Generator) -> _Lessons:
-    charts, (z, _, score) = proposal.charts, proposal.coordinates.pull(particles)
-    labels = charts.assign(z, generator)
-    score = charts.local_score(z, score, labels).clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
+    components, (z, _, score) = proposal.components, proposal.coordinates.pull(particles)
+    labels = components.assign(z, generator)
+    score = components.local_score(z, score, labels).clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
     kept = labels < body
-    return _Lessons(charts.to_local(z, labels)[kept].float(), score[kept].float(), labels[kept])
+    return _Lessons(components.to_local(z, labels)[kept].float(), score[kept].float(), labels[kept])
 
 
 def _scores_tell_all(lessons: _Lessons, hits_walls: bool) -> bool:
@@ -63,9 +62,9 @@ def _skewed_margins(lessons: _Lessons) -> bool:
 
 
 def _new_kernel(
-    lessons: _Lessons, body: int, misfit: float, smooth: bool, recipe: Recipe, rng: Generator
+    lessons: _Lessons, body: int, kl: float, smooth: bool, recipe: Recipe, rng: Generator
 ) -> Kernel:
-    """A kernel sized for the job: the further the charts are from π, the more levels it has."""
+    """A kernel sized for the job: the further the components are from π, the more levels it has."""
     (_, score, labels), dim = lessons, lessons.y.shape[1]
     sums = score.new_zeros(body, dim).index_add_(0, labels, score.square().clamp_max(1e4))
     fisher = ((sums + 10) / (labels.bincount(minlength=body)[:, None] + 10)).clamp_min(1)
@@ -74,7 +73,7 @@ def _new_kernel(
         sharpest = max(float(fisher.mean()), _WALL_SHARPNESS)
     by_coordinate = recipe.coordinate_network and dim > 4 and _skewed_margins(lessons)
     shape = Shape(
-        levels=min(_MOST_LEVELS, 6 + math.ceil(20 * math.sqrt(max(misfit, 0)))),
+        levels=min(_MOST_LEVELS, 6 + math.ceil(20 * math.sqrt(max(kl, 0)))),
         width=48 if dim <= 2 else 96 if dim <= 20 else _WIDEST,
         coordinate_width=16 if by_coordinate else 0,
         learn_variance=recipe.learn_variance,
@@ -85,23 +84,23 @@ def _new_kernel(
 def train(
     density: Density, mixture: Proposal, body: int, sample: Sample, recipe: Recipe, rng: Generator
 ) -> tuple[Proposal, Sample, int]:
-    """Give the first `body` charts a kernel, if that helps. Also returns the steps taken.
+    """Give the first `body` components a kernel, if that helps. Also returns the steps taken.
 
     The kernel is fitted by regression on particles, which its own weighted draws refresh.
     """
-    possible = mixture.charts.margins is None and density.dim <= _WIDEST
-    wanted = recipe.train and recipe.network and sample.misfit >= NOTHING_TO_LEARN / recipe.effort
-    if not (possible and wanted and training_repays(density, sample.misfit, recipe)):
+    possible = mixture.components.margins is None and density.dim <= _WIDEST
+    wanted = recipe.train and recipe.network and sample.kl >= _NOTHING_TO_LEARN / recipe.effort
+    if not (possible and wanted and training_repays(density, sample.kl, recipe)):
         return mixture, sample, 0
     particles = mixture.renew(density, sample.resample(DRAWS, rng), 1, rng)
     lessons = _lessons(mixture, body, particles, rng)
     smooth = _scores_tell_all(lessons, sample.hits_walls)
-    kernel = _new_kernel(lessons, body, sample.misfit, smooth, recipe, rng)
+    kernel = _new_kernel(lessons, body, sample.kl, smooth, recipe, rng)
     optimiser = Optimiser(kernel, max_norm=10.0)
     best, steps, length = mixture, 0, _FIRST_ROUND
     while steps + length <= recipe.effort * _MOST_STEPS:
         for step in range(length):
-            if step and step % _RENEW_EVERY == 0 and sample.misfit > _ROUGH:
+            if step and step % _RENEW_EVERY == 0 and sample.kl > _ROUGH:
                 particles = mixture.renew(density, particles, 1, rng)
                 lessons = _lessons(mixture, body, particles, rng)
             rows = integers(rng, len(lessons.y), _BATCH)
@@ -111,15 +110,15 @@ def train(
             rate = _RATE / math.sqrt(kernel.shape.width)
             optimiser.step(loss, rate * min((step + 1) / _WARM_UP, 1 - step / length))
         steps, length = steps + length, round(_GROWTH * length)
-        tried = mixture._replace(kernel=_frozen(kernel))
+        tried = mixture._replace(corrector=_frozen(kernel))
         weighed = weigh(density, tried, particles.take(slice(DRAWS // 4)), rng)
-        gain, before = sample.misfit - weighed.misfit, sample.misfit
+        gain, before = sample.kl - weighed.kl, sample.kl
         if gain > 0:
             best, sample = tried, weighed
         # The next round would cost more than all before it, and gain less.
         stalled = gain < max(_LEAST_GAIN, before / 10) / recipe.effort
-        slow_start = steps == _FIRST_ROUND and sample.misfit > _SHARP  # sharp features come late
-        if (stalled and not slow_start) or sample.misfit < _GOOD_ENOUGH / recipe.effort:
+        slow_start = steps == _FIRST_ROUND and sample.kl > _SHARP  # sharp features come late
+        if (stalled and not slow_start) or sample.kl < _GOOD_ENOUGH / recipe.effort:
             break
         particles = mixture.renew(density, weighed.resample(DRAWS, rng), 1, rng)
         lessons = _lessons(mixture, body, particles, rng)

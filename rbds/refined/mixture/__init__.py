@@ -1,1 +1,1 @@
-"""From weighted particles to coordinates and charts. Start at `stage.py`."""
+"""From weighted particles to coordinates and components. Start at `stage.py`."""

@@ -1,4 +1,4 @@
-"""Fitting a given number of charts to weighted points, by their places or by their gradients."""
+"""Fitting so many components to weighted points, by their places or by their gradients."""
 
 import math
 
@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Points
-from rbds.mcmc.charts import Charts, moments, normalise
+from rbds.mcmc.components import Components, moments, normalise
 from rbds.tools.randomness import LOG_2PI, categorical
 
 _STALLED = 3e-4  # nats that one iteration must gain
@@ -14,43 +14,48 @@ _FEW_DIM = 4  # up to which full matrices cost no more than their diagonals
 _MOST_CHANGE = 4.0  # of a variance in one regression
 
 
-def _diagonal_joint(charts: Charts, x: Tensor) -> Tensor:
-    """`Charts.log_joint` for diagonal charts: faster, with rounding that only a fit can bear."""
-    centre, precisions = charts.masses @ charts.means, charts.roots.diagonal(dim1=1, dim2=2) ** -2
-    x, means = (x - centre).T, charts.means - centre
+def _diagonal_joint(q: Components, x: Tensor) -> Tensor:
+    """`Components.log_joint` for diagonal ones: faster, with rounding that only a fit can bear."""
+    centre, precisions = (
+        q.masses @ q.means,
+        q.roots.diagonal(dim1=1, dim2=2) ** -2,
+    )
+    x, means = (x - centre).T, q.means - centre
     squares = precisions @ x.square() - 2 * (precisions * means) @ x
     squares = squares.add_((precisions * means.square()).sum(1, keepdim=True)).clamp_min_(0)
-    heights = charts.masses.log() - charts.log_volumes - len(x) * LOG_2PI / 2
+    heights = q.masses.log() - q.log_volumes - len(x) * LOG_2PI / 2
     return squares.mul_(-0.5).add_(heights[:, None])
 
 
-def improve(charts: Charts, diagonal: bool, x: Tensor, weights: Tensor, iterations: int) -> Charts:
+def improve(
+    q: Components, diagonal: bool, x: Tensor, weights: Tensor, iterations: int
+) -> Components:
     """Expectation-maximisation, until the likelihood stalls."""
     previous, quick = -math.inf, False
     for _ in range(iterations):
-        shares, log_q = normalise(_diagonal_joint(charts, x) if quick else charts.log_joint(x))
-        charts = moments(x, shares.mul_(weights), diagonal)
+        shares, log_q = normalise(_diagonal_joint(q, x) if quick else q.log_joint(x))
+        q = moments(x, shares.mul_(weights), diagonal)
         quick = diagonal and x.shape[1] > _FEW_DIM
         likelihood = float(weights @ log_q / weights.sum())
-        if len(charts) == 1 or abs(likelihood - previous) < _STALLED:
+        if len(q) == 1 or abs(likelihood - previous) < _STALLED:
             break
         previous = likelihood
-    return charts
+    return q
 
 
 def regress(
-    charts: Charts, points: Points, weights: Tensor, labels: Tensor, share: float = 1.0
-) -> Charts:
-    """The Gaussians whose gradients are the best linear fit to those of the charts' pieces.
+    q: Components, points: Points, weights: Tensor, labels: Tensor, share: float = 1.0
+) -> Components:
+    """The Gaussians whose gradients are the best linear fit to those of the components' pieces.
 
     By Stein's identity, points of π then give its moments. Only the departure from a Gaussian
     adds noise, so far fewer points will do than a covariance needs. With too few even for that,
     only the mean moves. With a `share`, the Gaussians go only that part of the way.
     """
-    y = charts.to_local(points.x, labels)
-    departures = charts.departure(points.x, points.score, y, labels)
-    means, roots, dim = charts.means.clone(), charts.roots.clone(), y.shape[1]
-    for k in range(len(charts)):
+    y = q.to_local(points.x, labels)
+    departures = q.departure(points.x, points.score, y, labels)
+    means, roots, dim = q.means.clone(), q.roots.clone(), y.shape[1]
+    for k in range(len(q)):
         own = (labels == k) & (weights > 0)
         scaled = weights[own] / weights[own].sum()
         if not len(scaled) or (support := 1 / float(scaled.square().sum())) < 8:
@@ -64,19 +69,19 @@ def regress(
                 shape - share * (slopes + slopes.T).nan_to_num(0, 0, 0) / 2
             )
             shape = (vectors / values.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)) @ vectors.T
-            roots[k] = charts.roots[k] @ torch.linalg.cholesky(shape)
-        means[k] += charts.roots[k] @ (centre + shape @ (push - centre)) * share
-    return Charts(charts.masses, means, roots)
+            roots[k] = q.roots[k] @ torch.linalg.cholesky(shape)
+        means[k] += q.roots[k] @ (centre + shape @ (push - centre)) * share
+    return Components(q.masses, means, roots)
 
 
-def _by_place(x: Tensor, weights: Tensor, count: int, generator: Generator) -> Tensor:
+def _by_place(x: Tensor, weights: Tensor, count: int, rng: Generator) -> Tensor:
     """Labels from centres that are spread out, by the greedy form of k-means++."""
     x = x - x.mean(0)
     x = x / x.square().mean(0).sqrt().clamp_min(1e-150)
     norms = x.square().sum(1)
     nearest, labels = torch.full_like(norms, 1e6), torch.zeros_like(norms, dtype=torch.long)
     for k in range(count):
-        tries = categorical(generator, weights * nearest + 1e-300, 4)
+        tries = categorical(rng, weights * nearest + 1e-300, 4)
         gaps = torch.addmm(norms + norms[tries, None], x[tries], x.T, alpha=-2).clamp_min_(0)
         best = gaps[(gaps.minimum(nearest) @ weights).argmin()]
         labels[best < nearest] = k
@@ -84,7 +89,9 @@ def _by_place(x: Tensor, weights: Tensor, count: int, generator: Generator) -> T
     return labels
 
 
-def first_guess(x: Tensor, weights: Tensor, count: int, diagonal: bool, rng: Generator) -> Charts:
-    """Charts for groups of nearby points."""
+def first_guess(
+    x: Tensor, weights: Tensor, count: int, diagonal: bool, rng: Generator
+) -> Components:
+    """Components for groups of nearby points."""
     members = _by_place(x, weights, count, rng) == torch.arange(count, device=x.device)[:, None]
     return moments(x, members * weights, diagonal)

@@ -1,4 +1,4 @@
-"""The coordinates z in which the charts live: y, turned and bent or stretched, and then warped."""
+"""The coordinates z in which the components live, and the choice between the maps from y to z."""
 
 import math
 from collections.abc import Callable
@@ -9,30 +9,30 @@ import torch
 from torch import Tensor
 
 from rbds.density import Points
-from rbds.mcmc.charts import moments
+from rbds.mcmc.components import moments
 from rbds.mcmc.moves import Target
-from rbds.refined.mixture.bend import Bend, fit_bend
-from rbds.refined.mixture.shared_slopes import fit_bend_to_scales
-from rbds.refined.mixture.stretch import Stretch, fit_stretch
-from rbds.refined.mixture.turn import Turn, turns
-from rbds.refined.mixture.warp import Warp, fit_warp
+from rbds.refined.cost_model import enough
+from rbds.refined.mixture.arcsinh import ArcsinhMap
+from rbds.refined.mixture.diagonalisation import Diagonalisation, diagonalisations
+from rbds.refined.mixture.noncentring import NonCentring, fit_noncentring
+from rbds.refined.mixture.shared_slopes import fit_to_scales
+from rbds.refined.mixture.triangular import TriangularMap, fit_triangular
 from rbds.refined.recipe import Recipe
-from rbds.refined.thrift import enough
 
-_WORTH_BENDING = 0.03  # nats beyond what a covariance explains; less could be overfitting
+_WORTH_A_MAP = 0.03  # nats beyond what a covariance explains; less could be overfitting
 _TRIAL_PARTICLES = 1500  # on which each way is fitted, to be judged on the rest
-_EXPLAINED = 3e-3  # the share of the gradients that a turn may miss and still count as exact
-STRETCHED, TURNED = 4, 5  # the numbers of the ways that use a model's scales
+_EXPLAINED = 3e-3  # the share of the gradients that a map may miss and still count as exact
+NONCENTRED, DECOUPLED = 4, 5  # the numbers of the ways that use a model's scales
 Map = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Coordinates(NamedTuple):
     """An invertible map from y to z. With no parts, z is y."""
 
-    turn: Turn | None = None
-    bend: Bend | None = None
-    stretch: Stretch | None = None
-    warp: Warp | None = None
+    diagonalisation: Diagonalisation | None = None
+    triangular: TriangularMap | None = None
+    noncentring: NonCentring | None = None
+    arcsinh: ArcsinhMap | None = None  # only in older files
 
     @property
     def plain(self) -> bool:
@@ -81,67 +81,63 @@ def _pulled(new: Tensor, to_old: Map, evaluate: Callable[[Tensor], Points]) -> P
     return Points(new.detach(), log_p + log_slope.detach(), slope.nan_to_num(0, 0, 0))
 
 
-class Turned(NamedTuple):
-    """A turn with its bend."""
+class Decoupled(NamedTuple):
+    """A diagonalisation, with the triangular map that follows it."""
 
     coordinates: Coordinates
     scales: Tensor
     exact: bool  # whether all other coordinates of z are then standard normal
 
 
-def fit_turned(evaluate: Target, particles: Points, recipe: Recipe) -> Turned | None:
+def fit_decoupled(evaluate: Target, particles: Points, recipe: Recipe) -> Decoupled | None:
     """Coordinates for a model in which a few scales govern many latent variables, if it is one."""
-    if not (recipe.bend and recipe.turn and particles.x.shape[1] > 4):
+    if not (recipe.triangular and recipe.diagonalisation and particles.x.shape[1] > 4):
         return None
     best, least = None, math.inf
-    for turn, scales in turns(evaluate, particles):
-        few = Coordinates(turn).pull(particles.take(slice(_TRIAL_PARTICLES)))
-        bend, unexplained = fit_bend_to_scales(few, scales)
+    for diagonalisation, scales in diagonalisations(evaluate, particles):
+        few = Coordinates(diagonalisation).pull(particles.take(slice(_TRIAL_PARTICLES)))
+        triangular, unexplained = fit_to_scales(few, scales)
         if unexplained < least:
-            best = Turned(Coordinates(turn, bend), scales, unexplained < _EXPLAINED)
-            least = unexplained
+            least, both = unexplained, Coordinates(diagonalisation, triangular)
+            best = Decoupled(both, scales, unexplained < _EXPLAINED)
     return best
 
 
 def fit_coordinates(
-    particles: Points, turned: Turned | None, recipe: Recipe, way: int | None = None
+    particles: Points, decoupled: Decoupled | None, recipe: Recipe, way: int | None = None
 ) -> tuple[Coordinates, int]:
     """The coordinates in which equal-weight particles look most like one Gaussian.
 
-    Unless `way` is given, each way is tried, until one is good enough: no change, a bend in
-    three orders, a stretch, and the `turned` ones. The number of the best is returned too.
+    Unless `way` is given, each way is tried, until one is good enough: no change, a triangular map
+    in three orders, non-centring, and the `decoupled` ones. The number of the best is returned too.
 
-    A bend needs parents to come first. Models are often written in that order or its reverse.
-    Failing both, scales come first, and they show themselves: a scale's gradient keeps one size,
-    while the gradients of its children vary with it.
+    A triangular map needs parents to come first. Models are often written in that order or its
+    reverse. Failing both, scales come first, and they show themselves: a scale's gradient keeps
+    one size, while the gradients of its children vary with it.
     """
     dim, few = particles.x.shape[1], particles.take(slice(_TRIAL_PARTICLES))
     held = particles.take(slice(_TRIAL_PARTICLES, None))
     written = torch.arange(dim, device=held.x.device)
     variety = particles.score.abs().add(1e-200).log().std(0)
     ways: dict[int, Callable[[Points], Coordinates | None]] = {0: lambda points: Coordinates()}
-    if recipe.bend and dim > 1:
+    if recipe.triangular and dim > 1:
         orders = written, written.flip(0), variety.argsort().argsort()
-        ways |= {1 + k: partial(_bent, ranks) for k, ranks in enumerate(orders[:dim])}
-    if recipe.stretch and dim > 2:
+        ways |= {1 + k: partial(_triangular, ranks) for k, ranks in enumerate(orders[:dim])}
+    if recipe.noncentring and dim > 2:
         # Gradients name the scales more surely than particles do.
-        ways[STRETCHED] = partial(_stretched, turned and turned.scales.nonzero()[:, 0])
-    ways[TURNED] = lambda points: turned and turned.coordinates
-
-    def warped(coordinates: Coordinates, points: Points) -> Coordinates:
-        warp = fit_warp(coordinates.straighten(points.x)[0]) if recipe.warp else None
-        return coordinates._replace(warp=warp if warp and bool(warp.heavy.any()) else None)
+        ways[NONCENTRED] = partial(_noncentred, decoupled and decoupled.scales.nonzero()[:, 0])
+    ways[DECOUPLED] = lambda points: decoupled and decoupled.coordinates
 
     if way is None:
         likelihoods = {}
         for way, make in ways.items():
             if (coordinates := make(few)) is not None:
-                likelihood, roughness = _as_one_gaussian(warped(coordinates, few), held)
-                likelihoods[way] = likelihood + _WORTH_BENDING * (way == 0)
+                likelihood, roughness = _as_one_gaussian(coordinates, held)
+                likelihoods[way] = likelihood + _WORTH_A_MAP * (way == 0)
                 if roughness < enough(recipe) / 2:
                     break
         way = max(likelihoods, key=likelihoods.__getitem__)
-    return warped(ways[way](particles) or Coordinates(), particles), way
+    return ways[way](particles) or Coordinates(), way
 
 
 def _as_one_gaussian(coordinates: Coordinates, points: Points) -> tuple[float, float]:
@@ -152,10 +148,10 @@ def _as_one_gaussian(coordinates: Coordinates, points: Points) -> tuple[float, f
     return float(log_q.mean().nan_to_num(-torch.inf)), float((points.log_p - log_q).var()) / 2
 
 
-def _bent(ranks: Tensor, points: Points) -> Coordinates:
-    return Coordinates(bend=fit_bend(points, ranks))
+def _triangular(ranks: Tensor, points: Points) -> Coordinates:
+    return Coordinates(triangular=fit_triangular(points, ranks))
 
 
-def _stretched(drivers: Tensor | None, points: Points) -> Coordinates | None:
-    stretch = fit_stretch(points.x, drivers)
-    return stretch and Coordinates(stretch=stretch)
+def _noncentred(drivers: Tensor | None, points: Points) -> Coordinates | None:
+    noncentring = fit_noncentring(points.x, drivers)
+    return noncentring and Coordinates(noncentring=noncentring)

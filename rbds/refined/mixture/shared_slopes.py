@@ -1,4 +1,4 @@
-"""The bend after a turn, in which all coordinates share two ways of depending on the scales h.
+"""The triangular map on diagonalised axes, which share two ways of depending on the scales h.
 
 The gradient of coordinate u is then Σₑ exp(aₑ·h) (dₑ - cₑ u). Given the slopes a, that is a linear
 regression for each coordinate. So only the few slopes need a search, and a model of this form is
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rbds.density import Points
-from rbds.refined.mixture.bend import Bend, blank, follow_gradients
+from rbds.refined.mixture.triangular import TriangularMap, blank, follow_gradients
 
 _PARTICLES = 400  # the gradients have no noise, so a few will do
 _STEPS, _NUDGE = 25, 1e-6
@@ -20,13 +20,13 @@ _ROUNDING = 1e-14  # a share of the gradient's variance that is no residual at a
 _ABSENT = -1e3  # the log precision of a Gaussian that is not needed
 
 
-def fit_bend_to_scales(particles: Points, scales: Tensor) -> tuple[Bend, float]:
-    """The bend, and the share of the other coordinates' gradients that it leaves unexplained."""
+def fit_to_scales(particles: Points, scales: Tensor) -> tuple[TriangularMap, float]:
+    """The map, and the share of the other coordinates' gradients that it leaves unexplained."""
     parents, rows = scales.nonzero()[:, 0], (~scales).nonzero()[:, 0]
-    bend, v = blank(particles.x, 0, len(parents))
-    bend.spread_parents[rows], bend.generations[rows] = parents, 1
+    mapping, v = blank(particles.x, 0, len(parents))
+    mapping.spread_parents[rows], mapping.generations[rows] = parents, 1
     h, u = v[parents, :_PARTICLES], v[rows, :_PARTICLES]
-    score = (particles.score * bend.scale).T[rows, :_PARTICLES]
+    score = (particles.score * mapping.scale).T[rows, :_PARTICLES]
     slopes = _search(_first_guess(h, score), h, u, score)
 
     # Each coordinate takes both Gaussians only if it needs both.
@@ -38,10 +38,10 @@ def fit_bend_to_scales(particles: Points, scales: Tensor) -> tuple[Bend, float]:
         [found * (which == e)[:, None, None] for e, (found, _) in enumerate(singles)], 1
     )
     pulls, precisions = torch.where(needed[:, None, None], both, alone).unbind(2)
-    bend.means[rows, :, 0] = torch.where(precisions > 0, pulls / precisions, 0)
-    bend.log_precisions[rows, :, 0] = torch.where(precisions > 0, precisions.log(), _ABSENT)
-    bend.log_precisions[rows, :, 1:] = slopes * (precisions > 0)[..., None]
-    return bend, float(follow_gradients(bend, v, particles.score, rows, 0.0)[rows].mean())
+    mapping.means[rows, :, 0] = torch.where(precisions > 0, pulls / precisions, 0)
+    mapping.log_precisions[rows, :, 0] = torch.where(precisions > 0, precisions.log(), _ABSENT)
+    mapping.log_precisions[rows, :, 1:] = slopes * (precisions > 0)[..., None]
+    return mapping, float(follow_gradients(mapping, v, particles.score, rows, 0.0)[rows].mean())
 
 
 def _first_guess(h: Tensor, score: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""From nothing to weighted particles: peaks, sweeps and tempering. Start at `stage.py`."""
+"""From nothing to weighted particles: by peaks or by tempering. Start at `stage.py`."""

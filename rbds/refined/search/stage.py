@@ -7,9 +7,9 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points
-from rbds.mcmc.charts import Charts
 from rbds.mcmc.cloud import Cloud
-from rbds.mcmc.multistart import CLIMBERS, multistart
+from rbds.mcmc.components import Components
+from rbds.mcmc.multistart import STARTS, multistart
 from rbds.mcmc.peaks import NEW_MASS, Peaks
 from rbds.mcmc.starts import check_sound, examine, find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
@@ -28,49 +28,47 @@ class Found(NamedTuple):
     """What the search found, and how closely it looked."""
 
     sample: Sample
-    peaks: Charts | None  # a Gaussian at each, if there are any
+    peaks: Components | None  # a Gaussian at each, if there are any
     late_modes: float  # the share of their mass that only the last wave found
     tried: int  # how many points of the starting cloud it tried
-    direct: Charts | None = None  # those that gave the sample, if it came straight from the peaks
+    direct: Components | None = None  # those that gave the sample, if it came from the peaks
     narrowest: float = 0.0  # see `Evidence`
 
 
-def search(density: Density, cloud: Cloud, recipe: Recipe, generator: Generator) -> Found:
+def search(density: Density, cloud: Cloud, recipe: Recipe, rng: Generator) -> Found:
     """Find the peaks, then the mass around them, and refuse a density that is not sound."""
-    starts = find_starts(density, cloud, math.ceil(recipe.effort * CLIMBERS), generator)
-    modes = multistart(
-        density, cloud, starts, generator, recipe.effort, recipe.sweep, recipe.deflate
-    )
+    starts = find_starts(density, cloud, math.ceil(recipe.effort * STARTS), rng)
+    modes = multistart(density, cloud, starts, rng, recipe.effort, recipe.lattice, recipe.deflate)
     peaks, late = modes.peaks, modes.late
-    late_modes, charts, short = float(peaks.log_masses.softmax(0)[late].sum()), None, None
+    late_modes, q, short = float(peaks.log_masses.softmax(0)[late].sum()), None, None
     if len(peaks.roots) and recipe.peaks:
-        charts, complete = peaks.charts(), late_modes < NEW_MASS
-        if recipe.most_charts > 1 or len(charts) == 1:
-            short = from_peaks(density, charts, late[peaks.heavy], complete, recipe, generator)
+        q, complete = peaks.components(), late_modes < NEW_MASS
+        if recipe.most_components > 1 or len(q) == 1:
+            short = from_peaks(density, q, late[peaks.heavy], complete, recipe, rng)
     if short is not None:
         _, sample, late_modes = short
-    elif charts is not None and not recipe.temper:
-        sample = weigh(density, Proposal(charts), None, generator)
+    elif q is not None and not recipe.temper:
+        sample = weigh(density, Proposal(q), None, rng)
     else:
-        sample = _tempered(density, cloud, charts, starts, recipe.effort, generator)
-    check_sound(density, cloud, sample.resample(1024, generator), generator)
-    return Found(sample, charts, late_modes, modes.tried, short and short.charts, modes.narrowest)
+        sample = _tempered(density, cloud, q, starts, recipe.effort, rng)
+    check_sound(density, cloud, sample.resample(1024, rng), rng)
+    return Found(sample, q, late_modes, modes.tried, short and short.components, modes.narrowest)
 
 
 def find_peaks(
-    density: Density, cloud: Cloud, starts: Points, recipe: Recipe, generator: Generator
+    density: Density, cloud: Cloud, starts: Points, recipe: Recipe, rng: Generator
 ) -> tuple[Peaks, Tensor, int]:
     """The peaks, which of them only the last wave found, and the points tried."""
-    return multistart(density, cloud, starts, generator, recipe.effort, recipe.sweep)[:3]
+    return multistart(density, cloud, starts, rng, recipe.effort, recipe.lattice)[:3]
 
 
 def _tempered(
     density: Density,
     cloud: Cloud,
-    peaks: Charts | None,
+    peaks: Components | None,
     starts: Points,
     effort: float,
-    generator: Generator,
+    rng: Generator,
 ) -> Sample:
     """A sample from tempering, joined by draws at the peaks, which it may have lost."""
     centre, spread = cloud.centre, cloud.spread
@@ -80,16 +78,16 @@ def _tempered(
         offsets = peaks.means - centre
         reach = (peaks.masses @ (offsets.square() + peaks.roots.square().sum(2))).sqrt()
         spread = torch.where(reach > 3 * spread, reach, spread)
-    # Where the climbers saw many modes in many dimensions, their masses take more care.
+    # Where the search saw many modes in many dimensions, their masses take more care.
     care = 2 if peaks is not None and len(peaks) > 8 and density.dim > 5 else 1
     size = care**2 * max(effort, 0.25) * round_size(density.dim) / DRAWS
     count, moves = math.ceil(size * _SMC_PARTICLES), care * _SMC_MOVES
-    wide = Charts.single(centre, spread.diag())
-    particles, log_z = temper(density, wide, count, moves, starts, generator)
-    sample = weigh(density, Proposal(peaks or wide), particles, generator, audit=False)
+    wide = Components.single(centre, spread.diag())
+    particles, log_z = temper(density, wide, count, moves, starts, rng)
+    sample = weigh(density, Proposal(peaks or wide), particles, rng, audit=False)
     if peaks is not None and log_z < sample.log_z_of_draws - _LAGGING:
         top = peaks.masses.argmax()
-        main = Charts.single(peaks.means[top], peaks.roots[top])
-        particles, _ = temper(density, main, count, moves, starts, generator)
-        sample = weigh(density, Proposal(peaks), particles, generator, audit=False)
+        main = Components.single(peaks.means[top], peaks.roots[top])
+        particles, _ = temper(density, main, count, moves, starts, rng)
+        sample = weigh(density, Proposal(peaks), particles, rng, audit=False)
     return sample

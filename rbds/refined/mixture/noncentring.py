@@ -1,9 +1,9 @@
-"""The stretch: a change of coordinates for models in which a few scales govern all the rest.
+"""Learned non-centring (Gorinova and others, 2020), where a few scales govern all the rest.
 
 The weights of a Gaussian process are tied to each other by the data, and all shrink as its
-amplitude grows. No coordinate shows that on its own, so a bend cannot find it. With h the few
-drivers, every other coordinate becomes u = y exp(a·h) - b·(1, h, hhᵀ), and all the a are chosen
-together, to make u most like one Gaussian with a full covariance.
+amplitude grows. No coordinate shows that on its own, so a triangular map cannot find it. With h
+the few drivers, every other coordinate becomes u = y exp(a·h) - b·(1, h, hhᵀ), and all the a are
+chosen together, to make u most like one Gaussian with a full covariance.
 """
 
 from typing import NamedTuple
@@ -17,17 +17,17 @@ from rbds.mcmc.climbing import climb
 _MOST_DRIVERS = 6
 _WORTH_A_DRIVER = 0.05  # nats, beyond the noise, that a covariance which varies with it could gain
 _FARTHEST_ORIGIN = 5.0  # standard deviations. A farther zero would only make the fit stiff.
-_FARTHEST_DRIVER = 8.0  # standard deviations, beyond which the stretch stops changing
+_FARTHEST_DRIVER = 8.0  # standard deviations, beyond which the map stops changing
 _STEPS = 60
 
 
-class Stretch(NamedTuple):
+class NonCentring(NamedTuple):
     """All but `centre` and `scale` refer to (y - centre) / scale. Drivers have zero columns."""
 
     centre: Tensor
     scale: Tensor
     drivers: Tensor  # (k,)
-    origin: Tensor  # (dim,): the point that the stretch leaves in place
+    origin: Tensor  # (dim,): the point that the map leaves in place
     slopes: Tensor  # (k, dim): a
     shifts: Tensor  # (terms, dim): b
 
@@ -55,8 +55,8 @@ def _terms(h: Tensor) -> Tensor:
     return h[:, first] * h[:, second]
 
 
-def fit_stretch(y: Tensor, drivers: Tensor | None = None) -> Stretch | None:
-    """The stretch for equal-weight particles, if `drivers` are given or can be found."""
+def fit_noncentring(y: Tensor, drivers: Tensor | None = None) -> NonCentring | None:
+    """The map for equal-weight particles, if `drivers` are given or can be found."""
     centre, scale = y.mean(0), y.std(0).clamp_min(1e-200)
     v = (y - centre) / scale
     if not len(drivers := _drivers(v) if drivers is None else drivers):
@@ -85,7 +85,7 @@ def fit_stretch(y: Tensor, drivers: Tensor | None = None) -> Stretch | None:
     best, _ = climb(likelihood, start, torch.full_like(start.x, 1e-3), _STEPS)
     slopes = best.x.view(len(drivers), -1) * driven
     shifts = regression @ ((v - origin) * (h @ slopes).exp()) * driven
-    return Stretch(centre, scale, drivers, origin, slopes, shifts)
+    return NonCentring(centre, scale, drivers, origin, slopes, shifts)
 
 
 def _drivers(v: Tensor) -> Tensor:

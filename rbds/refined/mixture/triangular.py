@@ -1,4 +1,4 @@
-"""The bend: a change of coordinates that straightens funnels and curved ridges.
+"""A triangular map (see Parno and others, 2022), which straightens funnels and curved ridges.
 
 Each coordinate is measured from a centre m, in units of a spread s, and both depend on a few
 earlier coordinates, its parents: u = (y - m) / s. They come from a product of two Gaussians,
@@ -24,14 +24,14 @@ _FREEDOM = 30.0  # the fit takes u for a Student t, so that a few far particles 
 # richer start often ends in a fit that is as good in the bulk, and wrong in the neck.
 _SIMPLE_ROUNDS = 2
 _STEPS_PER_PARENT, _LAST_STEPS = 4, 10
-_THRIFT = 4.0  # drops coefficients within 2√4 standard errors of zero, which would extrapolate ill
+_PENALTY = 4.0  # drops coefficients within 2√4 standard errors of zero, which would extrapolate ill
 _FARTHEST_PARENT = 1e3  # in its own spreads. Squares of squares would overflow without a limit.
 _MOST_LOG_PRECISION = 100.0
 _RESOLUTION = 1e-9  # of y. In a finer neck, y would round to m and get a weight that is false.
 _CHILDLESS = 0.3  # the share of its gradient's variance that such a coordinate leaves unexplained
 
 
-class Bend(NamedTuple):
+class TriangularMap(NamedTuple):
     """All but `centre` and `scale` refer to (y - centre) / scale. Parent `dim` means none."""
 
     centre: Tensor
@@ -72,27 +72,30 @@ class _Law(NamedTuple):
     spread_terms: Tensor  # (rows, 4, n)
 
 
-def _law(bend: Bend, v: Tensor, rows: Tensor | slice) -> _Law:
+def _law(mapping: TriangularMap, v: Tensor, rows: Tensor | slice) -> _Law:
     v = v.clamp(-_FARTHEST_PARENT, _FARTHEST_PARENT)
-    parents = v[bend.mean_parents[rows]]
+    parents = v[mapping.mean_parents[rows]]
     one = v.new_ones(len(parents), 1, v.shape[1])
     mean_terms = torch.cat([one, parents, parents.square()], 1)
-    spread_terms = torch.cat([one, v[bend.spread_parents[rows]]], 1)
-    means, logs = bend.means[rows] @ mean_terms, bend.log_precisions[rows] @ spread_terms
+    spread_terms = torch.cat([one, v[mapping.spread_parents[rows]]], 1)
+    means, logs = (
+        mapping.means[rows] @ mean_terms,
+        mapping.log_precisions[rows] @ spread_terms,
+    )
     logs = logs.clamp(-_MOST_LOG_PRECISION, _MOST_LOG_PRECISION)
     total = torch.logaddexp(logs[:, 0], logs[:, 1])
     shares = (logs - total[:, None]).exp()
-    total = -torch.logaddexp(-total, -bend.finest[rows, None])
+    total = -torch.logaddexp(-total, -mapping.finest[rows, None])
     return _Law((shares * means).sum(1), total, shares, means, mean_terms, spread_terms)
 
 
-def blank(y: Tensor, mean_parents: int, spread_parents: int) -> tuple[Bend, Tensor]:
-    """A bend with room for so many parents, and the points (dim + 1, n) as it sees them."""
+def blank(y: Tensor, mean_parents: int, spread_parents: int) -> tuple[TriangularMap, Tensor]:
+    """A map with room for so many parents, and the points (dim + 1, n) as it sees them."""
     dim, centre = y.shape[1], y.median(0).values
     scale = (y - centre).abs().mean(0).clamp_min(1e-200)
     log_precisions = y.new_zeros(dim, 2, 1 + spread_parents)
     log_precisions[:, :, 0] = y.new_tensor([0.5, 0.1]).log()  # unequal, or they would stay equal
-    bend = Bend(
+    mapping = TriangularMap(
         centre,
         scale,
         y.new_full((dim, mean_parents), dim, dtype=torch.long),
@@ -102,50 +105,52 @@ def blank(y: Tensor, mean_parents: int, spread_parents: int) -> tuple[Bend, Tens
         torch.full_like(centre, _MOST_LOG_PRECISION),
         y.new_zeros(dim, dtype=torch.long),
     )
-    return bend, pad(((y - centre) / scale).T, (0, 0, 0, 1))
+    return mapping, pad(((y - centre) / scale).T, (0, 0, 0, 1))
 
 
-def fit_bend(particles: Points, ranks: Tensor) -> Bend:
-    """The bend for equal-weight particles. A parent has a lower rank than its children."""
-    bend, v = blank(particles.x, _MEAN_PARENTS, _SPREAD_PARENTS)
+def fit_triangular(particles: Points, ranks: Tensor) -> TriangularMap:
+    """The map for equal-weight particles. A parent has a lower rank than its children."""
+    mapping, v = blank(particles.x, _MEAN_PARENTS, _SPREAD_PARENTS)
     for done in range(_SIMPLE_ROUNDS + _MEAN_PARENTS):
         simple = done < _SIMPLE_ROUNDS
-        grown = _adopt_parents(bend, v, ranks, simple)
-        rows = _children(bend) if simple else grown
-        _improve(bend, v, rows, _STEPS_PER_PARENT, simple=simple)
-    parents = torch.cat([bend.mean_parents, bend.spread_parents], 1)
-    children = _children(bend)
-    for thrift in (0.0, _THRIFT):
-        _improve(bend, v, children, _LAST_STEPS, thrift)
-    follow_gradients(bend, v, particles.score, children, _THRIFT)
+        grown = _adopt_parents(mapping, v, ranks, simple)
+        rows = _children(mapping) if simple else grown
+        _improve(mapping, v, rows, _STEPS_PER_PARENT, simple=simple)
+    parents = torch.cat([mapping.mean_parents, mapping.spread_parents], 1)
+    children = _children(mapping)
+    for penalty in (0.0, _PENALTY):
+        _improve(mapping, v, children, _LAST_STEPS, penalty)
+    follow_gradients(mapping, v, particles.score, children, _PENALTY)
     for j in ranks.argsort():
-        bend.generations[j] = pad(bend.generations, (0, 1), value=-1)[parents[j]].max() + 1
-    return bend
+        mapping.generations[j] = pad(mapping.generations, (0, 1), value=-1)[parents[j]].max() + 1
+    return mapping
 
 
-def follow_gradients(bend: Bend, v: Tensor, score: Tensor, rows: Tensor, thrift: float) -> Tensor:
+def follow_gradients(
+    mapping: TriangularMap, v: Tensor, score: Tensor, rows: Tensor, penalty: float
+) -> Tensor:
     """Refit the childless coordinates to their gradients. Returns the shares left unexplained.
 
     An error in m closes a neck where s falls below it. If a coordinate has no children, its
     gradient is -(y - m) / s² with no noise at all, and shows m far better than its values do.
     """
-    score, noise = (score * bend.scale).T, torch.ones_like(bend.centre)
-    leaves = rows[_improve(bend, v, rows, 0, score=score[rows]) < _CHILDLESS]
-    noise[leaves] = _improve(bend, v, leaves, _LAST_STEPS, thrift, score[leaves])
-    known = _law(bend, v, slice(None)).log_precision.logsumexp(1) - noise.log()
-    resolved = -2 * (_RESOLUTION * (1 + bend.centre.abs() / bend.scale)).log()
-    bend.finest[rows] = known.fmin(resolved)[rows]
+    score, noise = (score * mapping.scale).T, torch.ones_like(mapping.centre)
+    leaves = rows[_improve(mapping, v, rows, 0, score=score[rows]) < _CHILDLESS]
+    noise[leaves] = _improve(mapping, v, leaves, _LAST_STEPS, penalty, score[leaves])
+    known = _law(mapping, v, slice(None)).log_precision.logsumexp(1) - noise.log()
+    resolved = -2 * (_RESOLUTION * (1 + mapping.centre.abs() / mapping.scale)).log()
+    mapping.finest[rows] = known.fmin(resolved)[rows]
     return noise
 
 
-def _children(bend: Bend) -> Tensor:
-    first = bend.mean_parents[:, 0].minimum(bend.spread_parents[:, 0])
+def _children(mapping: TriangularMap) -> Tensor:
+    first = mapping.mean_parents[:, 0].minimum(mapping.spread_parents[:, 0])
     return (first < len(first)).nonzero()[:, 0]
 
 
-def _adopt_parents(bend: Bend, v: Tensor, ranks: Tensor, simple: bool) -> Tensor:
+def _adopt_parents(mapping: TriangularMap, v: Tensor, ranks: Tensor, simple: bool) -> Tensor:
     """Give each coordinate the parents that best explain its residual. Returns those that grew."""
-    law, dim = _law(bend, v, slice(None)), len(ranks)
+    law, dim = _law(mapping, v, slice(None)), len(ranks)
     precision, others = law.log_precision.exp(), v[:-1].clamp(-_FARTHEST_PARENT, _FARTHEST_PARENT)
     residual = v[:-1] - law.mean
     squares = residual.square() * precision
@@ -155,10 +160,13 @@ def _adopt_parents(bend: Bend, v: Tensor, ranks: Tensor, simple: bool) -> Tensor
     )
     by_spread = _explained((squares + 0.1).log(), others, torch.ones_like(weights))
     grown = torch.zeros_like(ranks, dtype=torch.bool)
-    for parents, explained in ((bend.spread_parents, by_spread), (bend.mean_parents, by_mean)):
+    for parents, explained in (
+        (mapping.spread_parents, by_spread),
+        (mapping.mean_parents, by_mean),
+    ):
         explained = pad(explained * (ranks < ranks[:, None]), (0, 1)).scatter_(1, parents, 0)
         if simple:
-            explained.scatter_(1, bend.spread_parents, 0)
+            explained.scatter_(1, mapping.spread_parents, 0)
         best, slot = explained.max(1), (parents < dim).sum(1)
         grows = (best.values > _WORTH_A_PARENT) & (slot < parents.shape[1])
         parents[grows, slot[grows]] = best.indices[grows]
@@ -176,21 +184,24 @@ def _explained(values: Tensor, causes: Tensor, weights: Tensor) -> Tensor:
 
 
 def _improve(
-    bend: Bend,
+    mapping: TriangularMap,
     v: Tensor,
     rows: Tensor,
     steps: int,
-    thrift: float = 0.0,
+    penalty: float = 0.0,
     score: Tensor | None = None,
     simple: bool = False,
 ) -> Tensor:
     """Fit the coordinates `rows`, each on its own, by damped Gauss-Newton steps, in place.
 
-    The aim is their likelihood or, given their `score`, to match that. With `thrift`, each slope
+    The aim is their likelihood or, given their `score`, to match that. With a `penalty`, each slope
     is charged for its square over its last square. That drives those that the data do not need
     to exactly zero, and leaves the others alone. Returns the mean squared residuals.
     """
-    count, shapes = v.shape[1], (bend.means[rows].shape, bend.log_precisions[rows].shape)
+    count, shapes = (
+        v.shape[1],
+        (mapping.means[rows].shape, mapping.log_precisions[rows].shape),
+    )
 
     def flat(means: Tensor, log_precisions: Tensor) -> Tensor:
         return torch.cat([means.flatten(1), log_precisions.flatten(1)], 1)
@@ -205,15 +216,15 @@ def _improve(
     charged = flat(*(pad(v.new_ones(*shape[:2], shape[2] - 1), (1, 0)) for shape in shapes))
     second = flat(*(v.new_tensor([[0], [1]]).expand(shape) for shape in shapes))
     frozen = 1e30 * simple * charged * second
-    damping, law = v.new_full((len(rows), 1), 1e-2), _law(bend, v, rows)
+    damping, law = v.new_full((len(rows), 1), 1e-2), _law(mapping, v, rows)
     for _ in range(steps if len(rows) else 0):
         old, spread = (
-            flat(bend.means[rows], bend.log_precisions[rows]),
+            flat(mapping.means[rows], mapping.log_precisions[rows]),
             (-law.log_precision / 2).exp(),
         )
         before = loss(law, spread)
         noise = 1.0 if score is None else before[:, None]
-        charges = thrift * noise / count * charged / (old.square() + 1e-30)
+        charges = penalty * noise / count * charged / (old.square() + 1e-30)
         information, slope = _normal_equations(law, v[rows], score)
         ridge = (
             frozen + charges + noise * damping * (information.diagonal(dim1=1, dim2=2) * 1e-3 + 1)
@@ -222,16 +233,16 @@ def _improve(
             old + torch.linalg.solve_ex(information + ridge.diag_embed(), slope - charges * old)[0]
         )
         means, logs = new.tensor_split([2 * shapes[0][2]], 1)
-        tried = bend._replace(
-            means=bend.means.index_copy(0, rows, means.reshape(shapes[0])),
-            log_precisions=bend.log_precisions.index_copy(0, rows, logs.reshape(shapes[1])),
+        tried = mapping._replace(
+            means=mapping.means.index_copy(0, rows, means.reshape(shapes[0])),
+            log_precisions=mapping.log_precisions.index_copy(0, rows, logs.reshape(shapes[1])),
         )
         surcharge = (charges * (new.square() - old.square())).sum(1)
         better = loss(_law(tried, v, rows), spread) + surcharge < before
-        bend.means[rows[better]] = tried.means[rows[better]]
-        bend.log_precisions[rows[better]] = tried.log_precisions[rows[better]]
+        mapping.means[rows[better]] = tried.means[rows[better]]
+        mapping.log_precisions[rows[better]] = tried.log_precisions[rows[better]]
         damping = torch.where(better[:, None], damping / 3, 10 * damping).clamp_min(1 / count)
-        law = _law(bend, v, rows)
+        law = _law(mapping, v, rows)
     return loss(law, (-law.log_precision / 2).exp())
 
 

@@ -7,43 +7,46 @@ import torch
 from scipy import optimize, stats
 
 from rbds import Draws, targets
-from rbds.mcmc.charts import Charts
-from rbds.refined import validate
+from rbds.mcmc.components import Components
+from rbds.refined import checking
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import Found
+from rbds.refined.subset_simulation import subset_simulation
 from rbds.targets.base import doubles
 from rbds.tools.checks import seeded
 
 
 def normal_proposal(sd, mean=0.0):
-    return Proposal(Charts.single(doubles([mean]), doubles([[sd]])))
+    return Proposal(Components.single(doubles([mean]), doubles([[sd]])))
 
 
-def test_hunters_measure_a_mass_too_small_for_chains_to_meet(density_of):
+def test_subset_simulation_measures_a_mass_too_small_for_chains_to_meet(density_of):
     law, sd = stats.logistic(), 2.2
     density = density_of(lambda x: -2 * (x / 2).cosh().mul(2).log(), 1)
     edge = optimize.brentq(lambda x: law.pdf(x) / stats.norm.pdf(x, 0, sd) - 10, 5, 20)
     found, proposal = [], normal_proposal(sd)
     for seed in range(12):
         rng = seeded(seed)
-        hunters = validate.hunt(density, proposal, weigh(density, proposal, None, rng), rng)
-        found.append(float(hunters.masses[hunters.thin].sum()) / (2 * law.sf(edge)))
+        tail = subset_simulation(density, proposal, weigh(density, proposal, None, rng), rng)
+        found.append(float(tail.masses[tail.thin].sum()) / (2 * law.sf(edge)))
     assert 2 * law.sf(edge) < 1e-4 and 0.5 < doubles(found).mean() < 2
 
 
-def test_guards_cover_the_tips_that_a_mixture_leaves_out(density_of):
+def test_defensive_components_cover_the_tips_that_a_mixture_leaves_out(density_of):
     target, rng = targets.get("tilted_banana"), seeded(0)
     density, turn = density_of(target.log_prob, 2), doubles([[0.8, 0.6], [-0.6, 0.8]])
     along = torch.linspace(-2, 2, 11).double()
     roots = doubles([[[0.25, 0], [0.5 * a, 0.22]] for a in along.tolist()])
     roots = torch.linalg.cholesky(turn.T @ roots @ roots.mT @ turn)
     means = torch.stack([along, along**2], 1) @ turn
-    short = Proposal(Charts((-(along**2) / 2).softmax(0), means, roots))
+    short = Proposal(Components((-(along**2) / 2).softmax(0), means, roots))
     sample = weigh(density, short, None, rng)
-    guarded, *_ = validate.guard(density, short, sample, Recipe(), rng)
+    defended, *_ = checking.defend(density, short, sample, Recipe(), rng)
     exact = density.evaluate(target.sample(200_000, seed=0))
-    before, after = ((p.retrace(density, exact, rng) > 4).double().mean() for p in (short, guarded))
+    before, after = (
+        (p.retrace(density, exact, rng) > 4).double().mean() for p in (short, defended)
+    )
     assert before > 2e-3 and after < 2e-4
 
 
@@ -61,12 +64,12 @@ def test_mass_that_no_draw_can_reach_is_reported_though_the_ess_is_perfect(
         + 30 * (torch.arange(2000) < 2000 * mass)[:, None]
     )
     sample = weigh(density, proposal, density.evaluate(x), rng)
-    evidence = validate.testify(
+    evidence = checking.diagnose(
         density,
         proposal,
         sample,
         Found(sample, None, 0, 9),
-        [validate.Round(0, 0, False)],
+        [checking.Round(0, 0, False)],
         None,
         rng,
     )

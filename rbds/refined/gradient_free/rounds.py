@@ -1,4 +1,4 @@
-"""The rounds of a frugal fit: fit the mixture to the ledger, draw from it, and enter the draws."""
+"""The rounds of a fit: fit the mixture to the pooled draws, draw from it, and pool those too."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,25 +6,27 @@ from dataclasses import dataclass, field
 from torch import Generator
 
 from rbds.density import Density, faults
-from rbds.mcmc.charts import Charts
-from rbds.refined.frugal.fitting import FEWEST_POINTS, beyond_the_rims, generous, patch, refit
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.frugal.scouting import ONE_GAUSSIAN
-from rbds.refined.mixture.stage import THIN, Mixture
-from rbds.refined.proposal import Proposal, Sample
+from rbds.mcmc.components import Components
+from rbds.refined.checking import Round
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.fitting import FEWEST_POINTS, beyond_the_ends, refit, widened
+from rbds.refined.gradient_free.search import ONE_GAUSSIAN
+from rbds.refined.mixture.contest import Mixture
+from rbds.refined.mixture.defensive import where_thin
+from rbds.refined.proposal import THIN, Proposal, Sample
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Keep, draft
-from rbds.refined.validate import Outside, Round
+from rbds.refined.subset_simulation import Tail
 
-_MOST_COOLING, _MOST_IMPROVING = 60, 20  # rounds
+_MOST_TEMPERING, _MOST_IMPROVING = 60, 20  # rounds
 _MOST_LOST = 6  # rounds that find a point above all the rest. Climbing is then the cheaper way.
-_MOST_EXTENDING, _RIM_DRAWS = 6, 80  # rounds, and their draws for each dimension
+_MOST_EXTENDING, _END_DRAWS = 6, 80  # rounds, and their draws for each dimension
 _SLIGHT_MASS = 3e-4  # a tenth of a typical error of log Z
 _FEWEST_ROUNDS = 16  # that must fit into max_evaluations. A few large ones would not get to π.
 _DRAWS_PER_NEEDED = 2.5  # in a round, for each effective draw that a fit needs
 _BRAKE, _RELEASE, _MOST_CAUTION = 1.5, 1.2, 4.0  # factors on that need, while the ESS is poor
 _ROUND_SHARE = 0.08  # of the calls that the goal would now take
-_WIDE_HALO, _SLIM_HALO = 0.2, 0.1  # shares of the mass
+_WIDE, _SLIM = 0.2, 0.1  # shares of the mass, in wider copies of the components
 _POOR, _WORTH_SCREENING, _GOOD = 0.3, 0.5, 0.8  # levels of the ESS
 
 
@@ -37,7 +39,7 @@ class Rounds:
     goal: int
     rng: Generator
     keep: Keep
-    ledger: Ledger
+    amis: Amis
     beta: float = 0.0
     mixture: Mixture | None = None
     ess: float = 0.0  # of the last round's own draws
@@ -46,15 +48,15 @@ class Rounds:
     proposal: Proposal = field(init=False)
 
     def sample(self) -> Sample:
-        return self.ledger.sample(1.0, self.proposal, self.rng)
+        return self.amis.sample(1.0, self.proposal, self.rng)
 
-    def cool(self) -> None:
-        """Follow the blend from the cloud to π, as fast as the ledger keeps enough draws."""
+    def temper(self) -> None:
+        """Follow the blend from the cloud to π, as fast as enough draws stay effective."""
         caution, lost = 1.0, 0
-        for _ in range(math.ceil(max(self.recipe.effort, 1) * _MOST_COOLING)):
-            self.beta = self.ledger.coldest(self.beta, caution * self._needed)
+        for _ in range(math.ceil(max(self.recipe.effort, 1) * _MOST_TEMPERING)):
+            self.beta = self.amis.coldest(self.beta, caution * self._needed)
             self._draw(self._refitted(), _DRAWS_PER_NEEDED * caution * self._needed)
-            lost += self.ledger.effective(self.beta) < FEWEST_POINTS
+            lost += self.amis.effective(self.beta) < FEWEST_POINTS
             if self.beta == 1 or lost == _MOST_LOST:
                 return
             caution *= _BRAKE if self.ess < _POOR else 1 / _RELEASE
@@ -82,29 +84,29 @@ class Rounds:
     def extend(self) -> bool:
         """Draw beyond the ends of the sample, while that finds mass. Tells if it found any."""
         for done in range(_MOST_EXTENDING):
-            source, count = beyond_the_rims(self.sample().points.x), _RIM_DRAWS * self.density.dim
-            self.ledger = self.ledger.after(self.density, source, count, self.rng)
-            y, log_p, _ = self.ledger.points.take(slice(-count, None))
-            thin = log_p - self.ledger.log_z - self.proposal.log_prob(y) > THIN
-            if self.ledger.log_weights().softmax(0)[-count:] @ thin.double() < _SLIGHT_MASS:
+            source, count = beyond_the_ends(self.sample().points.x), _END_DRAWS * self.density.dim
+            self.amis = self.amis.after(self.density, source, count, self.rng)
+            y, log_p, _ = self.amis.points.take(slice(-count, None))
+            thin = log_p - self.amis.log_z - self.proposal.log_prob(y) > THIN
+            if self.amis.log_weights().softmax(0)[-count:] @ thin.double() < _SLIGHT_MASS:
                 return done > 0
         return True
 
-    def take_in(self, peaks: Charts) -> None:
-        """Enter a round of draws around some peaks, and cool again."""
-        source = generous(Mixture(peaks), _WIDE_HALO)
-        self.ledger = self.ledger.after(self.density, source, math.ceil(self._size), self.rng)
-        self.cool()
+    def take_in(self, peaks: Components) -> None:
+        """Enter a round of draws around some peaks, and temper again."""
+        source = widened(Mixture(peaks), _WIDE)
+        self.amis = self.amis.after(self.density, source, math.ceil(self._size), self.rng)
+        self.temper()
 
-    def guard(self, hunters: Outside) -> None:
-        """Enter a round of draws from the mixture, patched where the hunters found it thin."""
+    def defend(self, tail: Tail) -> None:
+        """Enter a round of draws from the mixture, defended where the tail shows it thin."""
         assert self.mixture is not None
-        y, log_p, _ = hunters.points
-        self._draw(patch(self.mixture, y, log_p - self.ledger.log_z, hunters.masses), self._size)
+        q = where_thin(self.mixture.proposal, tail.points, tail.masses, self.amis.log_z)
+        self._draw(self.mixture._replace(components=q), self._size)
 
     @property
     def _needed(self) -> float:
-        """The effective draws on which a few charts can be fitted, or what the limit affords."""
+        """The effective draws on which a few components can be fitted, if the limit allows."""
         dim, limit = self.density.dim, self.density.meter.limit
         ample = max(self.recipe.effort, 0.25) * (150 + 25 * dim + dim**2)
         afforded = limit / (_FEWEST_ROUNDS * _DRAWS_PER_NEEDED)
@@ -116,18 +118,18 @@ class Rounds:
         return max(least, _ROUND_SHARE * self.goal / max(self.ess, _POOR))
 
     def _refitted(self) -> Mixture:
-        exacting = self.recipe._replace(turn=False, n_eff=None)  # a turn needs gradients
-        return refit(self.density, self.ledger, self.beta, self.mixture, exacting, self.rng)
+        exacting = self.recipe._replace(diagonalisation=False, n_eff=None)  # it needs gradients
+        return refit(self.density, self.amis, self.beta, self.mixture, exacting, self.rng)
 
     def _draw(self, mixture: Mixture, count: float) -> None:
-        wide = self.beta < 1 or self.screens  # a screen takes out what the halo wastes
-        self.mixture, self.proposal = mixture, generous(mixture, _WIDE_HALO if wide else _SLIM_HALO)
+        wide = self.beta < 1 or self.screens  # a screen takes out what the wide copies waste
+        self.mixture, self.proposal = mixture, widened(mixture, _WIDE if wide else _SLIM)
         if self.screens:
-            self.proposal = self.ledger.screened(self.proposal, self.rng)
+            self.proposal = self.amis.screened(self.proposal, self.rng)
         draft(self.keep, self.proposal, sample := self.sample())
-        self.ledger = self.ledger.after(self.density, self.proposal, math.ceil(count), self.rng)
-        drawn = self.ledger.points.take(slice(-math.ceil(count), None))
+        self.amis = self.amis.after(self.density, self.proposal, math.ceil(count), self.rng)
+        drawn = self.amis.points.take(slice(-math.ceil(count), None))
         if bool(drawn.broken().all()):
             faults.refuse(self.density, drawn.x[0])
-        self.ess = self.ledger.last_share(self.beta)
-        self.history.append(Round(sample.misfit, self.ledger.log_z, False))
+        self.ess = self.amis.last_share(self.beta)
+        self.history.append(Round(sample.kl, self.amis.log_z, False))

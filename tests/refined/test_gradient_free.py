@@ -9,12 +9,14 @@ from scipy import special, stats
 
 import rbds
 from rbds.bench import black_boxes
-from rbds.mcmc.charts import Charts
-from rbds.refined.frugal.fitting import patch, sharpen
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.frugal.scouting import well_founded
-from rbds.refined.frugal.screen import CANDIDATES, Screen
-from rbds.refined.mixture.stage import Mixture
+from rbds.density import Points
+from rbds.mcmc.components import Components
+from rbds.refined.correctors.screen import CANDIDATES, Screen
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.fitting import with_control_variate
+from rbds.refined.gradient_free.search import well_founded
+from rbds.refined.mixture.contest import Mixture
+from rbds.refined.mixture.defensive import where_thin
 from rbds.refined.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
@@ -27,23 +29,23 @@ def gumbel(x):
 
 
 def gaussian(mean, sd):
-    return Charts.single(torch.tensor([mean]).double(), torch.tensor([[sd]]).double())
+    return Components.single(torch.tensor([mean]).double(), torch.tensor([[sd]]).double())
 
 
-def ledger_of(*rounds, seed=0):
-    """Draws for the Gumbel law: some of the cloud, and then `rounds` of (count, charts)."""
+def amis_of(*rounds, seed=0):
+    """Draws for the Gumbel law: some of the cloud, and then `rounds` of (count, components)."""
     density, _, cloud, rng = pose(gumbel, 1, numpy=True, seed=seed)
-    ledger = Ledger.empty(cloud).after(density, cloud, 300, rng)
-    for count, charts in rounds:
-        ledger = ledger.after(density, Mixture(charts).proposal, count, rng)
-    return ledger
+    amis = Amis.empty(cloud).after(density, cloud, 300, rng)
+    for count, components in rounds:
+        amis = amis.after(density, Mixture(components).proposal, count, rng)
+    return amis
 
 
-def test_the_ledger_is_unbiased_though_no_late_round_covers_the_law():
+def test_amis_is_unbiased_though_no_late_round_covers_the_law():
     rounds = (100, gaussian(-1, 0.3)), (400, gaussian(1, 0.5))
-    ledgers = [ledger_of(*rounds, seed=seed) for seed in range(60)]
+    repeats = [amis_of(*rounds, seed=seed) for seed in range(60)]
     estimates = np.array(
-        [[math.exp(one.log_z), one.log_weights().exp() @ one.points.x[:, 0]] for one in ledgers]
+        [[math.exp(one.log_z), one.log_weights().exp() @ one.points.x[:, 0]] for one in repeats]
     )
     errors = estimates.mean(0) - [1, np.euler_gamma]
     assert (abs(errors) < 4 * stats.sem(estimates)).all() and stats.sem(estimates)[0] < 0.02
@@ -52,35 +54,36 @@ def test_the_ledger_is_unbiased_though_no_late_round_covers_the_law():
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.floats(100, 290))
 def test_the_coldest_blend_is_worth_just_the_draws_that_are_needed(needed):
-    ledger = ledger_of()
-    beta = ledger.coldest(0.0, needed)
-    if ledger.effective(1e-300) >= needed:
-        assert ledger.effective(beta) >= needed > ledger.effective(1.01 * beta)
+    amis = amis_of()
+    beta = amis.coldest(0.0, needed)
+    if amis.effective(1e-300) >= needed:
+        assert amis.effective(beta) >= needed > amis.effective(1.01 * beta)
     assert 0 < beta < 1
 
 
-def test_sharpening_moves_a_gaussian_to_the_moments_of_a_skewed_law():
-    ledger = ledger_of((4000, gaussian(1, 3)))
+def test_the_control_variate_moves_a_gaussian_to_the_moments_of_a_skewed_law():
+    amis = amis_of((4000, gaussian(1, 3)))
     mixture = Mixture(gaussian(0.0, 1.0))
-    charts = sharpen(mixture, ledger, 1.0).charts
-    assert float(charts.means) == pytest.approx(np.euler_gamma, abs=0.06)
-    assert float(charts.roots) == pytest.approx(math.pi / math.sqrt(6), abs=0.06)
+    components = with_control_variate(mixture, amis, 1.0).components
+    assert float(components.means) == pytest.approx(np.euler_gamma, abs=0.06)
+    assert float(components.roots) == pytest.approx(math.pi / math.sqrt(6), abs=0.06)
 
 
-def test_a_patch_goes_where_the_mixture_is_thin_and_nowhere_else():
-    mixture, y = Mixture(gaussian(0.0, 1.0)), torch.tensor([[0.5], [9.0], [9.2]]).double()
-    masses, log_q = y.new_tensor([0.9, 0.05, 0.05]), mixture.charts.log_prob(y)
-    assert patch(mixture, y, log_q, masses) is mixture
-    charts = patch(mixture, y, log_q.clamp_min(-4), masses).charts
-    assert charts.means[:, 0].tolist() == pytest.approx([0, 9.1])
-    assert charts.masses.tolist() == pytest.approx([0.9, 0.1])
+def test_a_defensive_component_goes_where_the_mixture_is_thin_and_nowhere_else():
+    q, y = Mixture(gaussian(0.0, 1.0)).proposal, torch.tensor([[0.5], [9.0], [9.2]]).double()
+    masses, log_q = y.new_tensor([0.9, 0.05, 0.05]), q.log_prob(y)
+    assert where_thin(q, Points(y, log_q, y), masses, 0.0) is q.components
+    components = where_thin(q, Points(y, log_q.clamp_min(-4), y), masses, 0.0)
+    assert components.means[:, 0].tolist() == pytest.approx([0, 9.1])
+    assert components.masses.tolist() == pytest.approx([0.9, 0.1])
+    assert components.roots.flatten().square().tolist() == pytest.approx([1, 1 + 0.1**2])
 
 
-def test_a_chart_that_rests_on_one_draw_is_not_known_ground():
-    sample = ledger_of((400, gaussian(1, 2))).sample(1.0, None, seeded(0))
+def test_a_component_that_rests_on_one_draw_is_not_known_ground():
+    sample = amis_of((400, gaussian(1, 2))).sample(1.0, None, seeded(0))
     sample.points.x[0] = 40.0
-    charts = gaussian(0.5, 1.3).beside(gaussian(40.0, 1.3), 0.3)
-    assert well_founded(Mixture(charts).proposal, sample).charts.means.tolist() == [[0.5]]
+    components = gaussian(0.5, 1.3).beside(gaussian(40.0, 1.3), 0.3)
+    assert well_founded(Mixture(components).proposal, sample).components.means.tolist() == [[0.5]]
 
 
 def test_a_screen_that_knows_nothing_leaves_the_weights_unbiased():

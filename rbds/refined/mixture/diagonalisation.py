@@ -1,8 +1,8 @@
-"""The turn: new axes for latent variables, along which they are independent given a few scales.
+"""Simultaneous diagonalisation: axes along which latent variables are independent, given scales.
 
 In a state-space or hierarchical model, the latent precision is a sum such as Q₁/σ₁² + Q₂/σ₂².
 One set of axes makes both matrices diagonal, and so makes the sum diagonal for all σ. Along each
-such axis the law is a product of two Gaussians, which is the form that a bend holds exactly.
+such axis the law is a product of two Gaussians, a form that the triangular map holds exactly.
 """
 
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ from torch import Tensor
 from rbds.density import Points
 from rbds.mcmc.moves import Target
 
-_MOST_SCALES = 3  # as many as a bend has parents for a spread
+_MOST_SCALES = 3  # as many as a triangular map has parents for a spread
 _GOVERNED = 3.5  # curvatures that a scale must change. A latent variable changes only the scales'.
 _FELT = (1e-3, 0.1, 1.0, 3.0)  # relative changes of a curvature that count in full, by guess
 _PROBE = 0.3  # of a coordinate's width given the others
 
 
-class Turn(NamedTuple):
+class Diagonalisation(NamedTuple):
     """u = (y - centre) axes. The scales keep their own axes."""
 
     centre: Tensor
@@ -37,8 +37,10 @@ class Turn(NamedTuple):
         return self.centre + u @ self.inverse, -self.log_volume.expand(len(u))
 
 
-def turns(evaluate: Target, particles: Points) -> Iterator[tuple[Turn, Tensor]]:
-    """For each guess at which coordinates are scales, the turn and that guess."""
+def diagonalisations(
+    evaluate: Target, particles: Points
+) -> Iterator[tuple[Diagonalisation, Tensor]]:
+    """For each guess at which coordinates are scales, the new axes and that guess."""
     y, spreads = particles.x, particles.x.std(0)
     widths = (_PROBE / particles.score.abs().median(0).values).fmin(spreads)
     centre = y[((y - y.median(0).values) / spreads).norm(dim=1).argmin()]
@@ -60,7 +62,10 @@ def turns(evaluate: Target, particles: Points) -> Iterator[tuple[Turn, Tensor]]:
         whitener, axes = root.inverse(), torch.ones_like(centre).diag()
         vectors = torch.linalg.eigh(whitener @ first @ whitener.T).eigenvectors
         axes[latent[:, None], latent] = root @ vectors
-        yield Turn(centre, axes, axes.inverse().contiguous(), root.diag().log().sum()), scales
+        yield (
+            Diagonalisation(centre, axes, axes.inverse().contiguous(), root.diag().log().sum()),
+            scales,
+        )
 
 
 def _probe(evaluate: Target, at: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:

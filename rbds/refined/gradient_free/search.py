@@ -1,4 +1,4 @@
-"""The search without gradients: a sweep of the cloud, and climbs to peaks that cooling has lost."""
+"""The search without gradients: a scan of the cloud, and BFGS to peaks that tempering lost."""
 
 import math
 from collections.abc import Callable
@@ -9,70 +9,69 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
 from rbds.draws.weights import quantiles
-from rbds.mcmc.charts import Charts, normalise
 from rbds.mcmc.climbing import climb
+from rbds.mcmc.components import Components, normalise
 from rbds.mcmc.peaks import Peaks, add_peaks
 from rbds.mcmc.starts import where_to_look
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.mixture.stage import THIN
-from rbds.refined.proposal import Proposal, Sample
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.proposal import THIN, Proposal, Sample
 from rbds.tools.randomness import LOG_2PI
 
-_SWEEP, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take
-_POWERS = (0, 0, -1, 1, 0, 0, -2, 2, 0, 0, -3, 3)  # of ten, by which further sweeps are scaled
-_WIDTHS = (0.3, 0.3, 0.1, 0.1, 0.03, 0.01)  # of the cloud's: sweeps around the few finite points
+_SCAN, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take
+_POWERS = (0, 0, -1, 1, 0, 0, -2, 2, 0, 0, -3, 3)  # of ten, by which further scans are scaled
+_WIDTHS = (0.3, 0.3, 0.1, 0.1, 0.03, 0.01)  # of the cloud's: scans around the few finite points
 ONE_GAUSSIAN, _SCANT = 6, 2  # points for each dimension on which to fit one; and at a pinch
-_WAVE_VALUES, _FEWEST_CLIMBERS = 120, 6  # that one step of all the climbers takes
+_WAVE_VALUES, _FEWEST_RUNS = 120, 6  # that one step of all the runs of BFGS takes
 _STEPS = 60  # of a climb
-_COMPARED, _TESTED = 4000, 200  # points of the last sweep and of the rest; and of the tops
-_HIGHEST = 0.9  # the share of them that may be tops. The lowest lie on the cloud's rim.
+_COMPARED, _TESTED = 4000, 200  # points of the last scan and of the rest; and of the tops
+_HIGHEST = 0.9  # the share of them that may be tops. The lowest lie on the cloud's edge.
 _ON_THE_WAY = (0.25, 0.6)  # to a higher point, where a valley is looked for
 _DIFFERENCE = 1e-3  # of the mass's spread: fine for its peaks, and above a solver's noise
 _EDGE = 0.01  # the share of the mass that lies where the proposal is too low to count as known
 _LOWER = 10.0  # nats below all of the sample, at which a peak is not worth measuring
 
 
-def sweep_size(density: Density, effort: float) -> int:
-    return max(math.ceil(min(effort * _SWEEP, _BUDGET_SHARE * density.meter.left)), 32)
+def scan_size(density: Density, effort: float) -> int:
+    return max(math.ceil(min(effort * _SCAN, _BUDGET_SHARE * density.meter.left)), 32)
 
 
-def first_sweep(density: Density, ledger: Ledger, effort: float, generator: Generator) -> Ledger:
+def first_scan(density: Density, amis: Amis, effort: float, generator: Generator) -> Amis:
     """Draws of the cloud, until enough of them have a positive density."""
-    count, cloud = sweep_size(density, effort), ledger.cloud
+    count, cloud = scan_size(density, effort), amis.cloud
     for power in _POWERS:  # a prior has quantiles, and so ignores the scale
         source = cloud._replace(scale=10.0**power * cloud.scale)
-        ledger = ledger.after(density, source, count, generator)
-        finite = int(ledger.log_weights().isfinite().sum())
+        amis = amis.after(density, source, count, generator)
+        finite = int(amis.log_weights().isfinite().sum())
         if finite >= ONE_GAUSSIAN * (density.dim + 1):
-            return ledger
+            return amis
     if finite >= _SCANT * (density.dim + 1):
-        return ledger
+        return amis
     for width in _WIDTHS if finite else ():  # a small support, such as that of ordered parameters
-        centres = ledger.highest(ONE_GAUSSIAN * (density.dim + 1)).x
+        centres = amis.highest(ONE_GAUSSIAN * (density.dim + 1)).x
         roots = (width * cloud.spread).diag().expand(len(centres), -1, -1)
-        around = Charts(centres.new_full((len(centres),), 1 / len(centres)), centres, roots)
-        ledger = ledger.after(density, Proposal(around), count, generator)
-        if ledger.effective(0.0) >= _SCANT * (density.dim + 1):
-            return ledger
-    if bool((broken := ledger.points.broken()).any()):
-        faults.refuse(density, ledger.points.x[broken][0])
+        around = Components(centres.new_full((len(centres),), 1 / len(centres)), centres, roots)
+        amis = amis.after(density, Proposal(around), count, generator)
+        if amis.effective(0.0) >= _SCANT * (density.dim + 1):
+            return amis
+    if bool((broken := amis.points.broken()).any()):
+        faults.refuse(density, amis.points.x[broken][0])
     raise ValueError(
         f"log_prob was finite at only {finite} of {len(broken):,} points. {where_to_look(density)}"
     )
 
 
 def hilltops(
-    density: Density, ledger: Ledger, first: int, unknown: Callable[[Points], Tensor]
+    density: Density, amis: Amis, first: int, unknown: Callable[[Points], Tensor]
 ) -> Tensor:
-    """The `unknown` points of the ledger from row `first` on, the likeliest tops of hills first.
+    """The `unknown` points of `amis` from row `first` on, the likeliest tops of hills first.
 
     Such a point has many neighbours nearer than any higher point, and a valley before that one.
     """
-    points = ledger.points.mended()
+    points = amis.points.mended()
     order = torch.arange(len(points.x), device=points.x.device)
-    swept = (order >= first) & (order < first + _COMPARED)
+    scanned = (order >= first) & (order < first + _COMPARED)
     kept = order[
-        (swept | (order % math.ceil(len(order) / _COMPARED) == 0)) & points.log_p.isfinite()
+        (scanned | (order % math.ceil(len(order) / _COMPARED) == 0)) & points.log_p.isfinite()
     ]
     kept = kept[points.log_p[kept].argsort(descending=True)]
     y, log_p, _ = points = points.take(kept)
@@ -92,23 +91,23 @@ def hilltops(
 
 
 def well_founded(proposal: Proposal, sample: Sample) -> Proposal:
-    """Without the charts that rest on a few draws. Those may be the mere foot of a peak."""
-    charts, (z, _) = proposal.charts, proposal.coordinates.straighten(sample.points.x)
-    owned = normalise(charts.log_joint(z))[0] * sample.weights
+    """Without the components that rest on a few draws. Those may be the mere foot of a peak."""
+    components, (z, _) = proposal.components, proposal.coordinates.straighten(sample.points.x)
+    owned = normalise(components.log_joint(z))[0] * sample.weights
     effective = (owned.sum(1).square() / owned.square().sum(1)).nan_to_num(0)
     kept = effective >= effective.max().clamp_max(_SCANT * (z.shape[1] + 1))
-    founded = Charts(charts.masses[kept], charts.means[kept], charts.roots[kept])
+    founded = Components(components.masses[kept], components.means[kept], components.roots[kept])
     return Proposal(founded, proposal.coordinates)
 
 
 def lost_peaks(
-    density: Density, ledger: Ledger, first: int, proposal: Proposal, sample: Sample, effort: float
-) -> tuple[Charts | None, float]:
+    density: Density, amis: Amis, first: int, proposal: Proposal, sample: Sample, effort: float
+) -> tuple[Components | None, float]:
     """Gaussians at the peaks that the proposal lacks, and their share of all the mass.
 
-    The climbers start from the ledger's rows from `first` on, and go by finite differences.
+    BFGS starts from the rows of `amis` from `first` on, and goes by finite differences.
     """
-    y, weights, scale = sample.points.x, sample.weights, ledger.cloud.scale
+    y, weights, scale = sample.points.x, sample.weights, amis.cloud.scale
     spread = (weights @ (y - weights @ y).square()).sqrt().clamp_min(1e-6 * scale)
     steps = _DIFFERENCE * spread
     proposal = well_founded(proposal, sample)
@@ -119,14 +118,14 @@ def lost_peaks(
         return (log_q < edge) | (points.log_p - sample.log_z - log_q > THIN)
 
     def evaluate(y: Tensor) -> Points:
-        """Known ground shows no slope, so that a climber who gets up to it stops."""
+        """Known ground shows no slope, so that a run that gets up to it stops."""
         points = density.evaluate(y, gradient=False)
         rows = unknown(points)
         points.score[rows] = density.differences(points.take(rows), steps)
         return points
 
-    count = math.ceil(effort * max(_WAVE_VALUES / (density.dim + 1), _FEWEST_CLIMBERS))
-    if not len(starts := hilltops(density, ledger, first, unknown)[:count]):
+    count = math.ceil(effort * max(_WAVE_VALUES / (density.dim + 1), _FEWEST_RUNS))
+    if not len(starts := hilltops(density, amis, first, unknown)[:count]):
         return None, 0.0
     here = evaluate(starts)
     # A first step of a tenth of the cloud's scale, so as not to leap out of a small basin.
@@ -137,4 +136,4 @@ def lost_peaks(
     if not len((peaks := add_peaks(replace(density, steps=steps), nothing, ends)).roots):
         return None, 0.0
     odds = peaks.log_masses.logsumexp(0) + density.dim * LOG_2PI / 2 - sample.log_z
-    return peaks.charts(), float(odds.sigmoid())
+    return peaks.components(), float(odds.sigmoid())

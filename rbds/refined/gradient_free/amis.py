@@ -1,4 +1,4 @@
-"""The ledger: every draw that has been paid for, weighted so that none is ever thrown away.
+"""Adaptive multiple importance sampling (AMIS; Cornuet and others, 2012): no draw is thrown away.
 
 Round t takes n_t draws of q_t. Together they are draws of Σ n_t q_t, and are weighed against
 that sum (Veach and Guibas's balance heuristic). A broad early round thus covers for a narrow late
@@ -16,15 +16,15 @@ from torch import Generator, Tensor
 from rbds.density import Density, Points
 from rbds.draws.weights import effective_share
 from rbds.mcmc.cloud import Cloud
-from rbds.refined.frugal.screen import fit_screen
-from rbds.refined.proposal import DRAWS, Proposal, Sample, offers
+from rbds.refined.correctors.screen import fit_screen, offers
+from rbds.refined.proposal import DRAWS, Proposal, Sample
 from rbds.tools.randomness import systematic, uniform
 
 _BISECTIONS = 24
 _FINEST = 0.3  # of an effective draw: the least weight in a sample
 
 
-class Ledger(NamedTuple):
+class Amis(NamedTuple):
     """The draws so far. Where the function broke, their log-density is NaN or +inf."""
 
     cloud: Cloud
@@ -34,13 +34,13 @@ class Ledger(NamedTuple):
     rounds: tuple[tuple[int, Callable[[Tensor], Tensor]], ...] = ()  # n_t, and log q_t
 
     @classmethod
-    def empty(cls, cloud: Cloud) -> "Ledger":
+    def empty(cls, cloud: Cloud) -> "Amis":
         y = cloud.centre[None][:0]
         return cls(cloud, Points(y, y[:, 0], y), y[:, 0], y[:, 0])
 
     def after(
         self, density: Density, source: Proposal | Cloud, count: int, generator: Generator
-    ) -> "Ledger":
+    ) -> "Amis":
         """With one more round, of `count` draws from `source`."""
         if isinstance(source, Cloud):
             drawn = density.raw(source.draw(count, generator), gradient=False)
@@ -51,7 +51,7 @@ class Ledger(NamedTuple):
         old = self.log_cover.logaddexp(math.log(count) + source.log_prob(self.points.x))
         new = torch.stack([math.log(n) + log_q(drawn.x) for n, log_q in rounds]).logsumexp(0)
         log_cloud = torch.cat([self.log_cloud, self.cloud.log_prob(drawn.x)])
-        return Ledger(self.cloud, self.points.join(drawn), log_cloud, torch.cat([old, new]), rounds)
+        return Amis(self.cloud, self.points.join(drawn), log_cloud, torch.cat([old, new]), rounds)
 
     @property
     def log_z(self) -> float:
@@ -67,19 +67,21 @@ class Ledger(NamedTuple):
         weights, log_z = log_weights.softmax(0), float(log_weights.logsumexp(0))
         rows = uniform(generator, len(weights)) * floor < weights
         points = self.points._replace(log_p=self.log_blend(beta)).take(rows)
-        weights, misfit = weights[rows].clamp_min(floor), math.inf
+        weights, kl = weights[rows].clamp_min(floor), math.inf
         weights /= weights.sum()
         if proposal is not None:
-            misfit = float(weights @ (points.log_p - log_z - proposal.log_prob(points.x)))
-        return Sample(points, weights, log_z, max(misfit, 0.0), log_z, False)
+            kl = float(weights @ (points.log_p - log_z - proposal.log_prob(points.x)))
+        return Sample(points, weights, log_z, max(kl, 0.0), log_z, False)
 
     def screened(self, proposal: Proposal, generator: Generator) -> Proposal:
         """The proposal, with a screen that has learnt the values wherever the proposal goes."""
-        offered, log_q = offers(proposal.charts, DRAWS, generator)
+        offered, log_q = offers(proposal.components, DRAWS, generator)
         z, log_slopes = proposal.coordinates.straighten(self.points.x)
         log_p = self.log_blend(1.0) - log_slopes - self.log_z
-        near = proposal.charts.log_prob(z) > log_q.min()
-        return proposal._replace(screen=fit_screen(z[near], log_p[near], offered, log_q, generator))
+        near = proposal.components.log_prob(z) > log_q.min()
+        return proposal._replace(
+            corrector=fit_screen(z[near], log_p[near], offered, log_q, generator)
+        )
 
     def last_share(self, beta: float) -> float:
         """The ESS of the last round's draws alone, as a share of them."""
@@ -96,7 +98,7 @@ class Ledger(NamedTuple):
         return (self.log_blend(beta) - self.log_cover).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def effective(self, beta: float) -> float:
-        """How many exact draws of the blend the ledger is worth."""
+        """How many exact draws of the blend they are all worth."""
         return float((1 / self.log_weights(beta).softmax(0).square().sum()).nan_to_num(0))
 
     def coldest(self, least: float, needed: float) -> float:

@@ -1,5 +1,6 @@
-"""The screen: a network that has learnt the density's values, and so can spare it poor draws.
+"""Resampled importance sampling (Talbot, Cline and Egbert, 2005), with a network as its screen.
 
+The network has learnt the density's values, and so can spare it poor draws.
 For each draw, the mixture q offers m candidates. One is picked in proportion to its appeal a, a
 guess at its weight, and only that one is evaluated. Its weight is π / (q a), times the mean appeal
 of all m. The mean weight is then ∫π whatever a is: a poor network costs efficiency alone.
@@ -11,8 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
+from rbds.density.problem import Stored
+from rbds.mcmc.components import Components
+from rbds.mcmc.moves import Target
 from rbds.tools.optimiser import Optimiser
-from rbds.tools.randomness import categorical, linear, uniform
+from rbds.tools.randomness import categorical, linear, normal, uniform
 
 CANDIDATES = 64  # the noise of their mean appeal then costs a tenth of the ESS, if q's is 0.15
 _LEAST, _MOST = 0.05, 30.0  # of an appeal, which bound the harm of a wrong guess
@@ -22,7 +26,7 @@ _SHARPNESS = 3.0  # the scale of the first layer, which must show thin shapes
 _TRUST = 0.9  # the power of a guessed weight that serves as the appeal
 _DEEP = 50.0  # nats below the top. How much lower a point lies is not worth learning.
 _KNEE = 4.0  # nats below the top, from where on errors count for less
-_BLOCK = 4096
+_BLOCK, _SCREENED = 4096, 256  # candidates and draws at a time, which then stay in the cache
 
 
 class Screen(NamedTuple):
@@ -35,6 +39,10 @@ class Screen(NamedTuple):
     last: Tensor
     top: Tensor  # less log Z
     mean_appeal: Tensor
+
+    @property
+    def cost(self) -> int:
+        return 0
 
     def roots(self, z: Tensor) -> Tensor:
         h = ((z - self.centre) / self.scale).float()
@@ -56,10 +64,34 @@ class Screen(NamedTuple):
         rows = chosen + CANDIDATES * torch.arange(len(chosen), device=z.device)
         return z[rows], (appeals.mean(1) / appeals.flatten()[rows]).log() - log_q[rows]
 
-    def log_boost(self, z: Tensor, log_q: Tensor) -> Tensor:
-        """How much likelier it makes a point, if the other candidates have their mean appeal."""
-        appeal = self.appeal(z, log_q)
-        return (CANDIDATES * appeal / (appeal + (CANDIDATES - 1) * self.mean_appeal)).log()
+    def draw(
+        self, target: Target, q: Components, labels: Tensor, rng: Generator
+    ) -> tuple[Tensor, Tensor]:
+        sizes = map(len, labels.split(_SCREENED))
+        picks = [self.pick(*offers(q, size * CANDIDATES, rng), rng) for size in sizes]
+        z, log_ratio = map(torch.cat, zip(*picks, strict=True))
+        return z, log_ratio + q.masses.log()[labels]  # as it has picked the components anew
+
+    def retrace(self, target: Target, q: Components, z: Tensor, rng: Generator) -> Tensor:
+        return -self.log_prob(q, z)
+
+    def log_prob(self, q: Components, z: Tensor) -> Tensor:
+        """The log-density of its draws, if the other candidates have their mean appeal."""
+        appeal = self.appeal(z, log_q := q.log_prob(z))
+        return log_q + (CANDIDATES * appeal / (appeal + (CANDIDATES - 1) * self.mean_appeal)).log()
+
+    def stored(self) -> Stored:
+        return {}, {"screen": self._asdict()}
+
+    def __str__(self) -> str:
+        return f"candidates screened: {CANDIDATES}"
+
+
+def offers(q: Components, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Independent draws of a Gaussian mixture, and its log-density at them."""
+    labels = categorical(generator, q.masses, count)
+    z = q.to_global(normal(generator, count, q.means.shape[1]), labels)
+    return z, q.log_prob(z)
 
 
 def fit_screen(

@@ -1,8 +1,8 @@
-"""Charts: a Gaussian mixture that cuts the target into pieces, each nearly standard normal.
+"""The components of a Gaussian mixture, which cut the target into nearly normal pieces.
 
-Chart k has the coordinates y = L_k⁻¹(x - μ_k), and owns the piece π r_k of the target, where r_k
-is the mixture's responsibility. The pieces add up to π whatever the mixture is, so a poor one
-costs efficiency and never correctness.
+Component k has the coordinates y = L_k⁻¹(x - μ_k), and owns the piece π r_k of the target, where
+r_k is its responsibility. This is the Warp-U transformation of Wang, Jones and Meng (2022). The
+pieces add up to π whatever the mixture is, so a poor one costs efficiency and never correctness.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from rbds.density import Points
 from rbds.mcmc.margins import Margins
-from rbds.tools.randomness import LOG_2PI, uniform
+from rbds.tools.randomness import LOG_2PI, log_normal, normal, uniform
 
 _BLOCK = 2**18  # numbers in one block of whitened points, which then stays in the cache
 _FEW_DIM = 32  # below which a matrix for each point fits in memory
@@ -21,16 +21,16 @@ _BAND = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Charts:
+class Components:
     """The masses (K,), means μ (K, dim) and Cholesky factors L (K, dim, dim) of the mixture."""
 
     masses: Tensor
     means: Tensor
     roots: Tensor
-    margins: Margins | None = None  # of the first charts, if they are not Gaussian
+    margins: Margins | None = None  # of the first components, if they are not Gaussian
 
     @classmethod
-    def single(cls, mean: Tensor, root: Tensor) -> "Charts":
+    def single(cls, mean: Tensor, root: Tensor) -> "Components":
         """One Gaussian."""
         return cls(mean.new_ones(1), mean[None], root[None])
 
@@ -53,7 +53,7 @@ class Charts:
         return self.roots.diagonal(dim1=1, dim2=2).log().sum(1)
 
     def distances(self, x: Tensor) -> Tensor:
-        """‖y‖² of each point in each chart, (K, n)."""
+        """‖y‖² of each point in each component, (K, n)."""
         stacked = self.whiteners.flatten(0, 1)
         shifts = -(self.whiteners @ self.means[..., None]).flatten(0, 1)
         # Results that were kept in a list would pin the freed blocks in memory.
@@ -64,7 +64,7 @@ class Charts:
         return found
 
     def log_joint(self, x: Tensor) -> Tensor:
-        """log(mass_k N(x; μ_k, L_k L_kᵀ)), or the same with a chart's margins, (K, n)."""
+        """log(mass_k N(x; μ_k, L_k L_kᵀ)), or the same with a component's margins, (K, n)."""
         joint = self.distances(x).mul_(-0.5).sub_(x.shape[1] * LOG_2PI / 2)
         if self.margins is not None:
             first = slice(len(self.margins.heights))
@@ -83,25 +83,45 @@ class Charts:
         return x.split(max(_BLOCK // self.means.numel(), 64))
 
     def log_share(self, x: Tensor, labels: Tensor) -> Tensor:
-        """log r_k(x), for each point's own chart k."""
+        """log r_k(x), for each point's own component k."""
         if len(self) == 1:
             return x.new_zeros(len(x))
         joint = self.log_joint(x)
         return joint.gather(0, labels[None])[0] - normalise(joint)[1]
 
+    def log_piece(self, x: Tensor, labels: Tensor) -> Tensor:
+        """The log of the factor r_k(x) det L_k, which turns π into its piece as a density of y."""
+        return self.log_volumes[labels] + self.log_share(x, labels)
+
+    def draw(self, labels: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """A point from each component of `labels`, and the log of (weight / π) for it.
+
+        The mean weight in component k is the mass of its piece.
+        """
+        y = self.means.new_empty(len(labels), self.means.shape[1])
+        log_q, plain = y.new_empty(len(y)), torch.ones_like(labels, dtype=torch.bool)
+        if self.margins is not None:
+            for k in range(len(self.margins.heights)):
+                rows = (labels == k).nonzero()[:, 0]
+                y[rows], log_q[rows] = self.margins.draw(k, len(rows), generator)
+                plain[rows] = False
+        y[plain] = standard = normal(generator, int(plain.sum()), y.shape[1])
+        log_q[plain], x = log_normal(standard), self.to_global(y, labels)
+        return x, self.log_piece(x, labels) - log_q
+
     def assign(self, x: Tensor, generator: Generator) -> Tensor:
-        """A chart for each point, drawn with the probabilities r_k(x)."""
+        """A component for each point, drawn with the probabilities r_k(x)."""
         if len(self) == 1:
             return x.new_zeros(len(x), dtype=torch.long)
         cumulative = normalise(self.log_joint(x))[0].T.contiguous().cumsum_(1)
         labels = torch.searchsorted(cumulative, uniform(generator, len(x), 1))
         return labels[:, 0].clamp_max(len(self) - 1)
 
-    def beside(self, other: "Charts", share: float) -> "Charts":
-        """These charts, followed by the `other` ones, which get `share` of the mass."""
+    def beside(self, other: "Components", share: float) -> "Components":
+        """These components, followed by the `other` ones, which get `share` of the mass."""
         masses = torch.cat([(1 - share) * self.masses, share * other.masses])
         means, roots = torch.cat([self.means, other.means]), torch.cat([self.roots, other.roots])
-        return Charts(masses, means, roots, self.margins)
+        return Components(masses, means, roots, self.margins)
 
     def to_local(self, x: Tensor, labels: Tensor) -> Tensor:
         return multiply(self.whiteners, labels, x - self.means[labels])
@@ -134,7 +154,7 @@ class Charts:
         return self.departure(x, score, y, labels) - y
 
     def departure(self, x: Tensor, score: Tensor, y: Tensor, labels: Tensor) -> Tensor:
-        """The same, less that of the standard normal. `y` is x in its chart."""
+        """The same, less that of the standard normal. `y` is x in its component."""
         if len(self) == 1:
             root = self.roots[0]
             bands = [score[:, b.start :] @ root[b.start :, b] for b in _bands(len(root))]
@@ -142,10 +162,10 @@ class Charts:
         return multiply(self.roots.mT, labels, score - self.evaluate(x).score)
 
 
-def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Charts:
+def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Components:
     """The Gaussians that match the points under the weights `shares` (K, n)."""
     dim, masses = x.shape[1], shares.sum(1)
-    if len(masses) > 1:  # a chart that rests on a few points would collapse onto them
+    if len(masses) > 1:  # a component that rests on a few points would collapse onto them
         support = masses.square() / shares.square().sum(1)
         kept = (support >= (6 if diagonal else 3 * dim + 3)) & (masses > 1e-7 * masses.sum())
         shares = shares[kept] if bool(kept.any()) else shares.sum(0, keepdim=True)
@@ -165,7 +185,7 @@ def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Charts:
     floor = 1e-13 * (covs.diagonal(dim1=1, dim2=2).abs() + offsets.square()) + 1e-200
     roots, failed = torch.linalg.cholesky_ex(covs + floor.diag_embed())
     spreads = (covs.diagonal(dim1=1, dim2=2).abs() + floor).sqrt().diag_embed()
-    return Charts(
+    return Components(
         masses / masses.sum(), means, torch.where(failed[:, None, None] > 0, spreads, roots)
     )
 

@@ -1,78 +1,79 @@
-"""The whole frugal method on one screen. Its stages are those of `refined.method`."""
+"""The whole gradient-free method on one screen. Its stages are those of `refined.method`."""
 
 from torch import Generator
 
 from rbds.density import Density, faults
 from rbds.mcmc.cloud import Cloud
-from rbds.refined import validate
-from rbds.refined.frugal import scouting
-from rbds.refined.frugal.fitting import FEWEST_POINTS
-from rbds.refined.frugal.ledger import Ledger
-from rbds.refined.frugal.rounds import Rounds
+from rbds.refined import checking
+from rbds.refined.gradient_free import search
+from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.fitting import FEWEST_POINTS
+from rbds.refined.gradient_free.rounds import Rounds
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import WITNESSES, Fitted, Keep
 from rbds.refined.search.stage import NEW_MASS, Found
+from rbds.refined.subset_simulation import subset_simulation
 
 MOST_DIM = 30  # the most that has been tried. A Gaussian then takes over 100,000 calls.
 _GOAL = 10_000  # effective draws that a fit with no goal is made for
-_MOST_WAVES, _MOST_HUNTS = 4, 3
+_MOST_WAVES, _MOST_DEFENCES = 4, 3
 _BEARABLE = 0.05  # what thin places may add to the mean squared weight. They may hide a mode.
 _REPEATS = 8  # points at which the function must give the same value again
 
 
-def frugal_method(
+def gradient_free_method(
     density: Density, cloud: Cloud, recipe: Recipe, rng: Generator, keep: Keep = None
 ) -> Fitted:
     """Fit by values alone, and by as few of them as may be."""
     density.meter.announce("searching, with no gradients")
-    ledger = scouting.first_sweep(density, Ledger.empty(cloud), recipe.effort, rng)
-    faults.check_repeatable(density, ledger.highest(_REPEATS))
-    rounds = Rounds(density, recipe, recipe.n_eff or _GOAL, rng, keep, ledger)
-    rounds.cool()
-    found = _scout(rounds)
+    amis = search.first_scan(density, Amis.empty(cloud), recipe.effort, rng)
+    faults.check_repeatable(density, amis.highest(_REPEATS))
+    rounds = Rounds(density, recipe, recipe.n_eff or _GOAL, rng, keep, amis)
+    rounds.temper()
+    found = _multistart(rounds)
     typical = found.sample.resample(WITNESSES, rng)
-    faults.audit(density, rounds.ledger.points, typical)
-    faults.warn_of_blind_spot(density, ledger.points)
+    faults.audit(density, rounds.amis.points, typical)
+    faults.warn_of_blind_spot(density, amis.points)
     faults.check_precision(density, typical)
     if density.prior is None:
         faults.check_integrable(density, typical)
 
-    for hunts_left in reversed(range(_MOST_HUNTS)):
+    for left in reversed(range(_MOST_DEFENCES)):
         density.meter.announce("fitting")
         rested = rounds.improve()
-        if recipe.guards and rounds.extend():
+        if recipe.defensive and rounds.extend():
             rested = rounds.improve()
-        density.meter.announce("guarding")
-        hunters = validate.hunt(density, rounds.proposal, sample := rounds.sample(), rng)
-        burden = validate.burden(hunters, recipe._replace(n_eff=rounds.goal))
-        if burden < _BEARABLE or not (hunts_left and recipe.guards):
+        density.meter.announce("covering the tails")
+        tail = subset_simulation(density, rounds.proposal, sample := rounds.sample(), rng)
+        burden = checking.burden(tail, recipe._replace(n_eff=rounds.goal))
+        if burden < _BEARABLE or not (left and recipe.defensive):
             break
-        rounds.guard(hunters)
+        rounds.defend(tail)
 
     density.meter.announce("checking")
     proposal, history = rounds.proposal, rounds.history
-    evidence = validate.testify(density, proposal, sample, found, history, hunters, rng)
+    evidence = checking.diagnose(density, proposal, sample, found, history, tail, rng)
     return Fitted(proposal, evidence._replace(rested=rested), sample.resample(WITNESSES, rng), 0)
 
 
-def _scout(rounds: Rounds) -> Found:
-    """Send climbers after lost peaks. If they find any, a larger sweep and more of them follow."""
+def _multistart(rounds: Rounds) -> Found:
+    """Look for lost peaks by BFGS. If there are any, a larger scan and more runs follow."""
     density, effort, rng = rounds.density, rounds.recipe.effort, rounds.rng
-    tried, first, peaks, late = rounds.ledger.rounds[0][0], 0, None, 0.0
+    tried, first, peaks, late = rounds.amis.rounds[0][0], 0, None, 0.0
     for wave in range(_MOST_WAVES if rounds.recipe.peaks else 0):
         if wave:
-            first = len(rounds.ledger.log_cover)
-            count = scouting.sweep_size(density, 2 * effort)
-            rounds.ledger = rounds.ledger.after(density, rounds.ledger.cloud, count, rng)
+            first = len(rounds.amis.log_cover)
+            count = search.scan_size(density, 2 * effort)
+            rounds.amis = rounds.amis.after(density, rounds.amis.cloud, count, rng)
             tried += count
-        peaks, late = scouting.lost_peaks(
-            density, rounds.ledger, first, rounds.proposal, rounds.sample(), effort
+        peaks, late = search.lost_peaks(
+            density, rounds.amis, first, rounds.proposal, rounds.sample(), effort
         )
         if peaks is not None:
             rounds.take_in(peaks)
         if late < NEW_MASS:
             break
-    if rounds.ledger.effective(1.0) < FEWEST_POINTS:
+    if rounds.amis.effective(1.0) < FEWEST_POINTS:
         raise ValueError(
             f"after {density.meter.evaluations:,} calls, one point still outweighs all the rest. "
             "Check the sign of log_prob, and that its integral is finite. If so, its mass is too "

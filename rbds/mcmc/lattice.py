@@ -1,7 +1,7 @@
-"""The sweep: values of the density on a fine lattice, in search of narrow hills.
+"""A lattice scan: values of the density on a fine rank-1 lattice, in search of narrow hills.
 
-A narrow peak has a small basin, in which few climbers start. A value costs a hundredth of a
-climb, so far more places can be tried. Point i of the lattice is i·g mod n. So each coordinate
+A narrow peak has a small basin, in which few runs of BFGS start. A value costs a hundredth of a
+run, so far more places can be tried. Point i of the lattice is i·g mod n. So each coordinate
 takes n distinct values, and a point's neighbours lie at the same offsets of i everywhere.
 """
 
@@ -14,8 +14,8 @@ from rbds.density import Density
 from rbds.mcmc.cloud import Cloud
 from rbds.tools.randomness import integers, uniform
 
-MOST_DIM = 10  # beyond it, no affordable lattice is finer than the climbers' own cloud
-_WORK = 3e8  # of one sweep: about a second
+MOST_DIM = 10  # beyond it, no affordable lattice is finer than the starts of BFGS
+_WORK = 3e8  # of one scan: about a second
 _OWN_WORK = 8  # of making one coordinate of one point
 _FINEST = {1: 17, 2: 18, 3: 20, 4: 21, 5: 23}  # log₂ of the most points, by dimension
 _COARSE, _FEWEST = 17, 10  # the same above five dimensions, and the least in any
@@ -30,14 +30,14 @@ def work_of_a_point(density: Density) -> float:
 
 
 def affordable(density: Density, effort: float) -> int:
-    """How many points a sweep may have: a power of two, and more for a cheaper function."""
+    """How many points a scan may have: a power of two, and more for a cheaper function."""
     paid = math.log2(_WORK / work_of_a_point(density))
     wanted = round(min(paid, _FINEST.get(density.dim, _COARSE)) + math.log2(effort))
     most = min(_MOST, math.log2(_BUDGET_SHARE * max(density.meter.left, 1)))
     return int(2 ** max(math.floor(min(wanted, most)), _FEWEST))
 
 
-def lattice(count: int, dim: int, generator: Generator) -> tuple[Tensor, Tensor]:
+def rank_one_lattice(count: int, dim: int, generator: Generator) -> tuple[Tensor, Tensor]:
     """The g whose points keep farthest apart, of a few, and the offsets of their neighbours."""
     # With g₁ = 1, offset k moves k/count along the first axis, so near ones are small.
     reach = min(count // 2, math.ceil(2 * count ** (1 - 1 / dim)) + 2 * dim)
@@ -52,9 +52,9 @@ def lattice(count: int, dim: int, generator: Generator) -> tuple[Tensor, Tensor]
     return g, torch.cat([near, -near])
 
 
-def sweep(density: Density, cloud: Cloud, count: int, generator: Generator) -> Tensor:
+def scan(density: Density, cloud: Cloud, count: int, rng: Generator) -> Tensor:
     """The points of the lattice that stand above all their neighbours, highest first."""
-    (g, neighbours), shift = lattice(count, density.dim, generator), uniform(generator, density.dim)
+    (g, neighbours), shift = rank_one_lattice(count, density.dim, rng), uniform(rng, density.dim)
 
     def place(index: Tensor) -> Tensor:
         return cloud.at((((index[:, None] * g) & (count - 1)).double() / count + shift).frac())

@@ -1,0 +1,145 @@
+"""Evidence from outside the proposal: Markov chains that go where its draws do not.
+
+The ESS and Pareto k see only where the proposal goes. Chains on π know nothing of that. Where
+they find a large weight π/q, the proposal is thin, and its draws would rarely have told us.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator
+
+from rbds.density import Density
+from rbds.draws.reliability import Evidence
+from rbds.mcmc.peaks import most_peaks
+from rbds.refined.cost_model import CLOSE_ENOUGH, SOUND
+from rbds.refined.proposal import THIN, Proposal, Sample, round_size, weigh
+from rbds.refined.recipe import Recipe
+from rbds.refined.search.shortcut import MANY_DIM
+from rbds.refined.search.stage import Found
+from rbds.refined.subset_simulation import Tail, defended, subset_simulation
+
+_MOVES, _MORE_MOVES = 2, 5  # of a chain, in one round
+_GOOD, _POOR = 0.1, 1.0  # nats of KL
+_PROGRESS = 0.85  # the factor by which a round must shrink the KL
+_NOISE = 0.01  # of log Z and of the KL between two rounds, for a good fit
+_HARMLESS = 1e-4  # mass in thin places: a tenth of a typical error of log Z
+_MOST_DEFENCES = 6  # rounds
+_MANY_DRAWS = 10**6  # for which a fit with no goal is defended
+_BEARABLE = 0.5  # what thin places may add to the mean squared weight before a defence repays
+
+
+def reweigh(
+    density: Density,
+    proposal: Proposal,
+    sample: Sample,
+    recipe: Recipe,
+    rng: Generator,
+    easy: bool = False,
+) -> Sample:
+    """Run chains on from the sample, and weigh their ends together with new draws.
+
+    While the proposal is good, four draws go with each chain and outvote its errors. While it is
+    poor, the chains must do the work, so there are more of them and they run for longer. That is
+    not needed if the density is `easy`: a Gaussian but for slight skews.
+    """
+    count = round_size(density.dim) // (4 if sample.kl < _POOR or easy else 1)
+    moves = _MOVES if sample.kl < _GOOD or easy else _MORE_MOVES
+    chains = sample.resample(count, rng)
+    if recipe.chains:
+        chains = proposal.renew(density, chains, moves, rng)
+    return weigh(density, proposal, chains, rng)
+
+
+class Round(NamedTuple):
+    """How a round of fitting ended."""
+
+    kl: float
+    log_z: float
+    will_do: bool  # whether a better fit would not repay
+
+
+def at_rest(history: list[Round]) -> bool:
+    """Whether the last rounds neither fitted better nor, by a rise of log Z, found more mass."""
+    kls, log_zs, _ = zip(*history, strict=True)
+    if kls[-1] < CLOSE_ENOUGH:
+        return True
+    patience = 1 if kls[-1] < _GOOD or history[-1].will_do else 2
+    if len(history) <= patience:
+        return False
+    noise = _NOISE * (1 + 3 * math.sqrt(kls[-1]))
+    better = min(kls[-patience:]) < _PROGRESS * min(kls[:-patience]) - _NOISE / 2
+    return not (
+        (better and not history[-1].will_do) or log_zs[-1] > max(log_zs[:-patience]) + noise
+    )
+
+
+def defend(
+    density: Density,
+    proposal: Proposal,
+    sample: Sample,
+    recipe: Recipe,
+    rng: Generator,
+    easy: bool = False,
+) -> tuple[Proposal, Sample, Tail | None]:
+    """Add defensive components, until subset simulation finds no place that is thin.
+
+    With a goal, thin places may stay if its draws can bear them, or if the density is `easy` and
+    a corrector will reach them. The tail is then returned, as it need not be simulated again.
+    Above a sound KL, tails are not the trouble.
+    """
+    for _ in range(_MOST_DEFENCES if recipe.defensive and sample.kl < SOUND else 0):
+        tail, q = subset_simulation(density, proposal, sample, rng), proposal.components
+        if recipe.n_eff and (easy or burden(tail, recipe) < _BEARABLE):
+            return proposal, sample, tail
+        minor = density.dim >= MANY_DIM and burden(tail, recipe) < sample.kl / 2
+        if minor or float((missed := tail.masses * tail.thin).sum()) < _HARMLESS:
+            break
+        # Twice their mass, as the chains have found only part of it.
+        if (more := defended(q, proposal.coordinates.pull(tail.points), 2 * missed)) is q:
+            break
+        proposal = proposal._replace(components=more)
+        sample = reweigh(density, proposal, sample, recipe, rng)
+    return proposal, sample, None
+
+
+def burden(tail: Tail, recipe: Recipe) -> float:
+    """What the thin places add to the mean squared weight of a goal's draws.
+
+    The cap makes places that no draw will meet bearable up to a tenth of 1/√n_eff of the mass.
+    """
+    weights = tail.excess.exp().clamp_max(10 * _BEARABLE * math.sqrt(recipe.n_eff or _MANY_DRAWS))
+    return float(tail.masses @ (weights * tail.thin))
+
+
+def diagnose(
+    density: Density,
+    proposal: Proposal,
+    sample: Sample,
+    found: Found,
+    history: list[Round],
+    tail: Tail | None,
+    rng: Generator,
+) -> Evidence:
+    """Test the finished proposal on points that it has not learnt from, for `Draws.check`."""
+    tail = tail or subset_simulation(density, proposal, sample, rng)
+    count = len(tail.masses)
+    chains = proposal.renew(density, sample.resample(count, rng), _MOVES, rng)
+    # The tail speaks for where the mixture is thin. Elsewhere, chains see if a corrector is worse.
+    covered = chains.log_p - proposal.log_prob(chains.x) - tail.level <= THIN
+    log_weights = proposal.retrace(density, chains.join(tail.points), rng)
+    # With far fewer components than peaks, or a full list, the proposal does not rest on the list.
+    most = min(2 * len(proposal.components), most_peaks(density.dim) // 2)
+    basin = min(-math.log(0.05) / found.tried, 1.0)
+    return Evidence(
+        log_weights=log_weights.nan_to_num(math.inf, math.inf),
+        masses=torch.cat([covered.double() / count, tail.masses * tail.thin]),
+        drift=history[-1].log_z - history[-2:][0].log_z,
+        rested=at_rest(history),
+        late_modes=found.late_modes,
+        listed=found.direct is not None or 0 < len(found.peaks or ()) <= most,
+        smallest_basin=basin,
+        smallest_width=basin ** (1 / density.dim),
+        narrowest_mode=found.narrowest,
+    )

@@ -1,0 +1,1 @@
+"""What may correct the mixture's draws without training a diffusion. Start at `choice.py`."""

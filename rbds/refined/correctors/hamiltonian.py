@@ -1,0 +1,66 @@
+"""Hamiltonian importance sampling: motion that carries a component towards its piece of π.
+
+With a momentum p, the normal law turns (y, p) in circles. The rest of the log-density is switched
+on little by little, as kicks to p. Turns and kicks keep volume, so a path's weight is exact
+(Caterini, Doucet and Sejdinovic, 2018). A slight skew only makes the circles wobble, and a slow
+enough switch leaves almost no wobble over.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch import Generator, Tensor
+
+from rbds.density.problem import Stored
+from rbds.mcmc.components import Components
+from rbds.mcmc.moves import Target, limited
+from rbds.tools.randomness import log_normal, normal
+
+
+class Hamiltonian(NamedTuple):
+    """So many kicks, each at the price of one gradient, and the angle of a turn between two."""
+
+    kicks: int
+    angle: float
+
+    @property
+    def cost(self) -> int:
+        return self.kicks
+
+    def draw(
+        self, target: Target, q: Components, labels: Tensor, rng: Generator
+    ) -> tuple[Tensor, Tensor]:
+        start = normal(rng, len(labels), q.means.shape[1])
+        y, heat = self._run(target, q, start, labels, 1, rng)
+        z = q.to_global(y, labels)
+        return z, heat - log_normal(start) + q.log_piece(z, labels)
+
+    def retrace(self, target: Target, q: Components, z: Tensor, rng: Generator) -> Tensor:
+        labels = q.assign(z, rng)
+        start, heat = self._run(target, q, q.to_local(z, labels), labels, -1, rng)
+        return -heat - log_normal(start) + q.log_piece(z, labels) - q.masses.log()[labels]
+
+    def _run(
+        self, target: Target, q: Components, y: Tensor, labels: Tensor, sign: int, rng: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """From local coordinates, forwards or back. Returns the ends, and the rise of log N(p)."""
+        p = normal(rng, *y.shape)
+        first, angle = log_normal(p), sign * self.angle
+
+        def kicked(kick: int) -> Tensor:
+            x, strength = q.to_global(y, labels), angle * kick / (self.kicks + 0.5)
+            return p + limited(strength * q.departure(x, target(x).score, y, labels))
+
+        for kick in range(1, self.kicks + 1)[::sign]:
+            turn = angle if kick < self.kicks else angle / 2
+            cos, sin = math.cos(turn), math.sin(turn)
+            p = kicked(kick) if sign > 0 else p
+            y, p = (cos * y).add_(p, alpha=sin), (cos * p).sub_(y, alpha=sin)
+            p = kicked(kick) if sign < 0 else p
+        return y, log_normal(p) - first
+
+    def stored(self) -> Stored:
+        return {"glide": self}, {}
+
+    def __str__(self) -> str:
+        return f"Hamiltonian steps: {self.kicks}"
