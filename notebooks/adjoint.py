@@ -347,7 +347,7 @@ Our gap is less than half of theirs on all three, after a few minutes on one cor
 of printed numbers, and the conditions differ. We did not run their code, we made no complete survey, and
 their figures are means over several runs where ours is one. We tuned on these targets. We change the units
 before we start, and our network needs $\nabla\log\pi$ at each step of each draw, which their best sampler
-for Many-Well does not. Nor are we the most thrifty: the method of {cite:t}`kim_sgds` itself reaches a gap of
+for Many-Well does not. Nor are we the most sparing: the method of {cite:t}`kim_sgds` itself reaches a gap of
 0.40 on GMM-40 with 6 million evaluations, and 2.1 on Many-Well with 20 million.
 [The next chapter](dimensions.ipynb) makes a fairer test, by running their losses in our own solver.
 

@@ -166,10 +166,10 @@ On the funnel, which is not in the table, both peers miss the neck and only ours
 **Where we lose.**
 
 - *Turned wells.* Many-Well is easy for us only because its wells lie along the axes. Rotated, it
-  defeats the slices, and we do not finish within the cap. SMC does not care about axes, and
+  defeats the product proposal, and we do not finish within the cap. SMC does not care about axes, and
   nor does [`rbds.bsde.fit`](adjoint.ipynb), which takes minutes.
 - *Digits.* We are {glue:text}`digits` times faster, not three, and slower than NUTS once it has
-  compiled. The two classes can be separated, so the posterior has steep walls. The glide then needs
+  compiled. The two classes can be separated, so the posterior has steep walls. The Hamiltonian corrector then needs
   short steps, and many of them.
 - *Small problems, once compiled.* If you sample one model many times, and compile it once, JAX wins
   on the rings and on eight schools. A second of our time goes on the search and the checks, which
@@ -178,8 +178,7 @@ On the funnel, which is not in the table, both peers miss the neck and only ours
 ## The controls
 
 *Prior draws* are weighted by the likelihood, and fit nothing. The prior is a tight box in the plane,
-which is more than `rbds.sample` is told. *The mixture alone* is `rbds.sample` with no network, no
-glide and no annealing.
+which is more than `rbds.sample` is told. *The mixture alone* is `rbds.sample` with no corrector.
 """
 
 
@@ -200,7 +199,7 @@ page.table(
 r"""
 In the plane, and on eight schools, **the prior's draws beat everyone**. Those targets are too easy to
 carry a claim of speed. On most of the rest, the mixture alone is the whole of `rbds.sample`. The
-glide earns its place on Digits and on Skewed-60. The diffusion [does not repay](shortcuts.ipynb) so
+Hamiltonian corrector earns its place on Digits and on Skewed-60. The diffusion [does not repay](shortcuts.ipynb) so
 few draws.
 
 ## The method, and every number
@@ -439,7 +438,7 @@ page.claim(not any(r["warned"] for r in bench["growth"].values()), "no size warn
 
 # %% [markdown]
 r"""
-A chart is a full matrix, so the work for a draw grows as the square of the dimension. At 2,000 that
+A component has a full matrix, so the work for a draw grows as the square of the dimension. At 2,000 that
 is most of the time, and the draws themselves are much of the memory.
 
 ## Drawing from a fitted sampler

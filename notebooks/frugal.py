@@ -9,7 +9,7 @@ stop throwing values away. This chapter builds what `numpy=True` switches on. It
 whose training leans on gradients, and on far more values.
 
 > **What you need.** Importance weights and the ESS. From [The refined sampler](refined.ipynb), the
-> mixture of components and tempering.
+> mixture and tempering.
 """
 
 # %% tags=["hide-input"]
@@ -18,8 +18,8 @@ from scipy import stats
 
 from rbds.bench.black_boxes import shells
 from rbds.draws.weights import effective_share
-from rbds.refined.gradient_free.fitting import widened, refit
 from rbds.refined.gradient_free.amis import Amis
+from rbds.refined.gradient_free.fitting import refit, widened
 from rbds.refined.gradient_free.method import gradient_free_method
 from rbds.refined.problem import pose
 from rbds.refined.recipe import Recipe
@@ -31,7 +31,7 @@ page.setup()
 
 # %% [markdown]
 r"""
-## The ledger: keeping every draw
+## Keeping every draw
 
 We fit in rounds. Round $t$ takes $n_t$ draws from a proposal $q_t$, and the next proposal is fitted
 to them. The early proposals are too wide, and a late one may be too narrow. How should we use all
@@ -49,8 +49,8 @@ $$
 $$
 
 A weight is now large only where *no* round went. This is the balance heuristic of
-{cite:t}`veach_guibas`, and {cite:t}`cornuet_amis` use it to adapt a proposal as we will. We call the
-pooled draws the **ledger**. Let us try it on a skewed law with $c=1$, with one wide round and one that
+{cite:t}`veach_guibas`, and {cite:t}`cornuet_amis` use it to adapt a proposal as we will, under the name of
+**adaptive multiple importance sampling**, or AMIS. Let us try it on a skewed law with $c=1$, with one wide round and one that
 is too narrow.
 """
 
@@ -68,7 +68,7 @@ estimates = {
     "the wide round alone": own[0],
     "the narrow round alone": own[1],
     "both, by their own weights": (own[0] + own[1]) / 2,
-    "the ledger": balanced,
+    "both, pooled": balanced,
 }
 page.table(
     ("estimate of $c=1$", "median", "r.m.s. error"),
@@ -82,14 +82,14 @@ assert all(3 * balanced.std() < other.std() for other in list(estimates.values()
 
 # %% [markdown]
 r"""
-The narrow round usually misses the tail and comes out low, and now and then it is far too high. The
-ledger lets the wide round look after the tail, and the narrow one after the middle.
+The narrow round usually misses the tail and comes out low, and now and then it is far too high. Pooling
+lets the wide round look after the tail, and the narrow one after the middle.
 
-Our proof took the proposals as fixed. In a fit, each depends on the draws before it, and the ledger
-has a small bias. So we use it only to *fit*. The draws that you get, and $\log c$, come from a last
+Our proof took the proposals as fixed. In a fit, each depends on the draws before it, and the pooled weights
+have a small bias. So we use them only to *fit*. The draws that you get, and $\log c$, come from a last
 round that stands alone.
 
-## Cooling at no cost
+## Tempering at no cost
 
 Our example is two thin rings inside a uniform prior. Few draws of the prior fall on them: too few to
 fit a mixture to. So we temper, and aim first at the blend
@@ -98,7 +98,7 @@ $$
 \pi_\beta = \text{prior}\times\text{likelihood}^{\,\beta},
 $$
 
-whose rings are wide when $\beta$ is small. The ledger holds each draw's likelihood, so it can be
+whose rings are wide when $\beta$ is small. We have kept each draw's likelihood, so the pool of draws can be
 weighted for any $\beta$ without a new call. We take the largest $\beta$ at which it is still worth 200
 exact draws, fit the mixture to that blend, and draw a round. Tempered SMC would now move every
 particle many times. We move none.
@@ -112,7 +112,9 @@ def temper(model, needed, extra_rounds=0):
     betas, mixture = [0.0], None
     while betas.count(1.0) <= extra_rounds:
         betas.append(amis.coldest(betas[-1], needed))
-        mixture = refit(density, amis, betas[-1], mixture, Recipe(diagonalisation=False), rng)
+        mixture = refit(
+            density, amis, betas[-1], mixture, Recipe(diagonalisation=False), rng
+        )
         proposal = widened(mixture, 0.2)  # with a fifth of its mass in wider components
         amis = amis.after(density, proposal, int(2.5 * needed), rng)
     return density, amis, proposal, betas
@@ -147,15 +149,15 @@ took {glue:text}`calls` calls. A real fit goes on, and fills the gaps that are l
 # %% [markdown]
 r"""
 (frugal-scouts)=
-## Scouts, and what they cannot find
+## Lost modes, and those that cannot be found
 
-Cooling can lose a narrow mode. At a small $\beta$ it has little mass, so the mixture stops going there,
+Tempering can lose a narrow mode. At a small $\beta$ it has little mass, so the mixture stops going there,
 and never learns how high it is. So we look back at the prior's draws for *hilltops*: points that
-are higher than their neighbours, and that the mixture does not cover. From each, a **scout** climbs by
+are higher than their neighbours, and that the mixture does not cover. From each, BFGS climbs by
 finite differences. If it gets to ground that the mixture knows, it stops. If it gets to a new peak,
-the ledger gets a round of draws there.
+we take a round of draws there.
 
-A scout has to start on the mode's own slope. If that basin is a share $s$ of the prior, then 2,000
+A climb has to start on the mode's own slope. If that basin is a share $s$ of the prior, then 2,000
 draws all miss it with probability
 
 $$
@@ -167,11 +169,11 @@ beside a wide mode, a narrow one's basin is small, and it shrinks fast with the 
 is missed, and no check can tell.** The draws grow in proportion to `effort`, and `draws.check()` states
 the smallest basin that a run could expect to find.
 
-## The screen: looking before we call
+## Resampled importance sampling: looking before we call
 
 Gaussians are straight, and a ring is curved, so some draws fall beside it. Each costs a call, and has
 almost no weight. In the plane, a few dozen Gaussians cope. In four dimensions the rings become hollow
-spheres, and most draws miss. Yet the ledger knows well enough where the spheres are. So, as nautilus does {cite:p}`lange_nautilus`, we teach a small network its values.
+spheres, and most draws miss. Yet the draws so far show well enough where the spheres are. So, as nautilus does {cite:p}`lange_nautilus`, we teach a small network its values.
 
 The network only guesses, and its mistakes must not reach the answer. Let $a(x)>0$ be its guess at the
 weight $\pi/q$. For each draw that we want:
@@ -193,7 +195,7 @@ $$
 
 That is plain importance sampling with all $M$ candidates, whose mean is $c$. So the weight is unbiased
 for *any* network. And if the guess is perfect, then $w=\bar a$: one call is as steady as the mean of
-64. This is resampled importance sampling {cite:p}`talbot_ris`, and we call it the **screen**.
+64. This is **resampled importance sampling** {cite:p}`talbot_ris`, and the network is its *screen*.
 
 We try it on the spheres. As a control, we also try a network that has learnt the wrong thing: ours, shifted sideways.
 """
@@ -203,7 +205,7 @@ spheres, rng = shells(4), seeded(1)
 density, amis, proposal, _ = temper(spheres, needed=400, extra_rounds=3)
 screened = amis.screened(proposal, rng)
 screen = screened.screen
-misled = screened._replace(screen=screen._replace(centre=screen.centre + 0.1))
+misled = screened._replace(corrector=screen._replace(centre=screen.centre + 0.1))
 
 results = {}
 for name, source in (("no screen", proposal), ("screen", screened), ("misled", misled)):
@@ -245,7 +247,7 @@ right. A fit tries a screen only when the ESS is below a half, and keeps it only
 
 ## The whole method
 
-After the scouts, rounds go on while each saves the goal more calls than it costs. A curved
+After the search, rounds go on while each saves the goal more calls than it costs. A curved
 ridge may still run on past the last draws, so `extend` draws just beyond the sample's ends along each
 axis, for as long as that finds mass. Then come [the same checks](trust.ipynb) as in every fit, with fewer chains, which now move without gradients.
 """
@@ -262,7 +264,7 @@ handed them in order. It repeats the fitting, which takes seconds, but not the c
 
 ## Recap
 
-- The ledger weighs every draw against all the rounds together, so the fit throws none away.
+- AMIS weighs every draw against all the rounds together, so the fit throws none away.
 - The screen picks which draws are worth a call. Its mistakes cost calls, and cause no bias.
 - The price of few calls is a thin search. A narrow mode beside a wide one can be missed.
 

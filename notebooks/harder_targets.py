@@ -167,14 +167,19 @@ page.claim(
     "the mixture does most of the work on GMM-40 and the funnel",
 )
 page.claim(
-    ess("many_well", catalogue.mixture_alone).min() > 0.99, "slices solve Many-Well"
+    ess("many_well", catalogue.mixture_alone).min() > 0.99,
+    "a product proposal solves Many-Well",
 )
-unsliced = [page.result(catalogue.without("many_well", d)) for d in (None, "corrector")]
+no_product = [
+    page.result(catalogue.without("many_well", d)) for d in (None, "corrector")
+]
 page.claim(
-    unsliced[1]["ess"] < 0.02 and unsliced[0]["ess"] > 0.3,
-    "with no slices, Many-Well needs the network",
+    no_product[1]["ess"] < 0.02 and no_product[0]["ess"] > 0.3,
+    "with no product proposal, Many-Well needs the network",
 )
-page.quote(unsliced=unsliced[0]["ess"], unsliced_seconds=unsliced[0]["fit_seconds"])
+page.quote(
+    no_product=no_product[0]["ess"], no_product_seconds=no_product[0]["fit_seconds"]
+)
 
 # %% [markdown]
 r"""
@@ -182,17 +187,17 @@ r"""
 puts a fair share of its raw draws close to {glue:text}`modes` of the 40 modes. Plain SMC works too,
 with a larger error in the same time.
 
-**On the funnel, the bend does the work.** Tempering fails here, and does not say so. The
+**On the funnel, the triangular map does the work.** Tempering fails here, and does not say so. The
 standard deviation of $x_1$ should be 3. SMC gives {glue:text}`smc_neck`, the mixture alone
-{glue:text}`alone_neck`, and `rbds.fit` {glue:text}`neck`. The bend finds the funnel's exact form, and
+{glue:text}`alone_neck`, and `rbds.fit` {glue:text}`neck`. The map finds the funnel's exact form, and
 leaves next to nothing for the network.
 
-**On Many-Well, the slices do the work.** It is a product of its margins, so [one slice for each
+**On Many-Well, the product proposal does the work.** It is a product of its margins, so [one slice for each
 axis](shortcuts.ipynb) gives it exactly, in {glue:text}`our_wells` million evaluations against SMC's
-{glue:text}`smc_wells` million. That says more about the benchmark than about us. With slices
+{glue:text}`smc_wells` million. That says more about the benchmark than about us. With that
 switched off, no mixture can list the 65,536 modes. A small network that is shared by the
-coordinates then learns the double well once, and reaches an ESS of {glue:text}`unsliced` in
-{glue:text}`unsliced_seconds` seconds. Both lean on the wells lying along the axes. Rotate the
+coordinates then learns the double well once, and reaches an ESS of {glue:text}`no_product` in
+{glue:text}`no_product_seconds` seconds. Both lean on the wells lying along the axes. Rotate the
 target, and [we lose to plain SMC](benchmark.ipynb).
 
 ## The field's suite
@@ -280,7 +285,7 @@ page.claim(
 
 # %% [markdown]
 r"""
-**Three of the five fail,** and each of those warns. So their good results above belong to the slices, and
+**Three of the five fail,** and each of those warns. So their good results above belong to the product proposal, and
 say little about a real posterior with such tails or wells. A mixture of Gaussians does not care about axes,
 and so the two that it can fit are still right. For the rotated Many-Well, use
 [`rbds.bsde.fit`](adjoint.ipynb).
@@ -418,13 +423,13 @@ r"""
 On every target here with ten dimensions or fewer, the mixture alone would do. From fifteen, the
 network matters, though we have only this family to go on. On Skewed-15 it lifts
 the ESS from {glue:text}`alone_15` to {glue:text}`with_15`, and on Skewed-60 from
-{glue:text}`alone_60` to {glue:text}`with_60`. The likely reason is that a small misfit in each
+{glue:text}`alone_60` to {glue:text}`with_60`. The likely reason is that a small KL in each
 direction multiplies up, so that a mixture would need ever more components. **That is the case for
 the diffusion.**
 
 It is a case about the value of each draw, and not always about time. On Skewed-15, 10,000 effective
 draws take {glue:text}`alone_seconds` seconds from the mixture alone, and {glue:text}`with_seconds`
-with training. And where gradients are cheap, [a glide](shortcuts.ipynb) does the same job with no
+with training. And where gradients are cheap, [Hamiltonian importance sampling](shortcuts.ipynb) does the same job with no
 training at all. The network repays when many draws are wanted of a costly density.
 """
 
@@ -444,9 +449,9 @@ targets that are built to be traps.
 - **Latent curve**: a Gaussian process with ten weights and two scales.
 - **Five modes in 20**: Gaussians [of unequal width](#missed-mass), in twenty dimensions.
 
-A *corrector* is whatever mends the mixture's draws: the diffusion, the glide or annealing. The row
+A *corrector* is whatever mends the mixture's draws: the diffusion, Hamiltonian importance sampling or annealing. The row
 with no corrector has none of them, and the row with no diffusion may use the other two.
-The latent curve is slow, and so is Many-Well with its slices switched off. There we try only a few
+The latent curve is slow, and so is Many-Well with its product proposal switched off. There we try only a few
 devices, and the last five rows are idle on most of the others. Those of [the last chapter](shortcuts.ipynb) have their own table there.
 """
 
@@ -507,7 +512,7 @@ for device in ("warp", "chains", "guards"):
     )
 for device, name in (
     ("peaks", "needle"),
-    ("charts", "tilted_banana"),
+    ("components", "tilted_banana"),
     ("bend", "horseshoe"),
     ("stretch", "latent_curve"),
     ("diffusion", "latent_curve"),
@@ -517,13 +522,13 @@ for device, name in (
 ):
     page.claim(cell(loss, device, name) > 0.1, f"{name} loses ESS with no {device}")
 page.quote(
-    annealed=cell(ess_without, "charts", "egg_box"),
+    annealed=cell(ess_without, "components", "egg_box"),
     unannealed=page.result(catalogue.unrescued())["ess"],
 )
 page.claim(
     page.result(catalogue.unrescued())["ess"]
-    < cell(ess_without, "charts", "egg_box") / 2,
-    "annealing holds up the egg box with one chart",
+    < cell(ess_without, "components", "egg_box") / 2,
+    "annealing holds up the egg box with one component",
 )
 
 # %% [markdown]

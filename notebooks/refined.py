@@ -21,14 +21,14 @@ from rbds.density.bounds import Bounds
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
 from rbds.mcmc.components import Components
-from rbds.mcmc.starts import examine, starting_cloud
 from rbds.mcmc.lattice import scan
-from rbds.refined import checking
+from rbds.mcmc.starts import examine, starting_cloud
+from rbds.refined.checking import reweigh
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.diffusion.training import train
 from rbds.refined.fit import method
-from rbds.refined.mixture.triangular import fit_triangular
 from rbds.refined.mixture.stage import fit_mixture
+from rbds.refined.mixture.triangular import fit_triangular
 from rbds.refined.proposal import Proposal, propose
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.stage import search
@@ -55,13 +55,14 @@ r"""
 Draw from any density $q$ that we can evaluate, and give each draw the weight $w=\pi/q$. The mean
 weight is then $c=\int\pi$, and weighted averages are averages under $\pi$. That is true of every
 $q$ that covers $\pi$, but it is useful only if the weights are nearly equal. So the whole task is to
-build a good *proposal* $q$. We measure one by its **misfit**,
+build a good *proposal* $q$. We measure one by its **forward KL
+divergence**, or KL for short:
 
 $$
 \mathrm{KL}(\pi\,\|\,q) = \mathbb E_\pi[\log w] - \log c .
 $$
 
-If $\log w$ is roughly normal, the ESS is about $e^{-2\,\text{misfit}}$. A misfit of 0.05 is good,
+If $\log w$ is roughly normal, the ESS is about $e^{-2\,\mathrm{KL}}$. A KL of 0.05 is good,
 and one of 1 is barely usable.
 
 Here is the puzzle for this chapter. It has a thin curved ridge, and a spot that holds a fifth of
@@ -89,11 +90,11 @@ r"""
 To fit $q$ we need a rough sample of $\pi$, whose points we call *particles*. The search starts from
 a wide *cloud*, which stands in for the paper's box, and uses four tools.
 
-**Climbers** go uphill from random points of the cloud. At each distinct peak $\mu$ we measure the
+**Multistart BFGS** {cite:p}`nocedal` climbs uphill from many random points of the cloud. At each distinct peak $\mu$ we measure the
 curvature $H=-\nabla^2\log\pi$, and put down Laplace's Gaussian $N(\mu, H^{-1})$. Its mass is
 $\pi(\mu)/\sqrt{\det H}$, times a constant that all peaks share.
 
-**A sweep** looks for the peaks that climbers miss. A narrow peak has a small *basin*, the region
+**A lattice scan** looks for the peaks that those climbs miss. A narrow peak has a small *basin*, the region
 from which a climb leads to it. But a value costs about a hundredth of a climb. So in up to ten
 dimensions we evaluate $\pi$ on a fine lattice, and climb from the points that stand above all their
 neighbours. A cheap function gets millions of points, and a costly one thousands.
@@ -101,7 +102,7 @@ neighbours. A cheap function gets millions of points, and a costly one thousands
 **Deflation** looks again in the target's own units, which need not be yours. We measure distances in
 widths of the widest peak, from the middle of those that are known, and evaluate $\pi$ at thousands
 of points, from one width away to a thousand. Where $\pi$ is far above the sum of the peaks' Gaussians,
-something unknown may lie near, and a climber starts there. This is repeated until it finds no more mass.
+something unknown may lie near, and BFGS starts there. This is repeated until it finds no more mass.
 It is what finds [a narrow mode beside a wide one](#missed-mass) in more dimensions.
 
 **Tempering** {cite:p}`delmoral_smc` finds mass that lies at no peak. It carries particles from a
@@ -137,7 +138,7 @@ def ellipses(ax, components, colour):
 
 
 first, second, third = figures.panels(3, height=2.5, sharey=True)
-figures.plane(first, toy, title="tops of a sweep")
+figures.plane(first, toy, title="tops of a scan")
 first.plot(*tops.T, "x", color=figures.REFINED, markersize=4)
 figures.plane(second, toy, title="peaks")
 ellipses(second, found.peaks, figures.REFINED)
@@ -152,7 +153,7 @@ page.claim(
 
 # %% [markdown] tags=["caption"]
 r"""
-The search in three pictures, over the target's contours. The sweep's tops lie in the spot and along
+The search in three pictures, over the target's contours. The scan's tops lie in the spot and along
 the ridge. Their climbs end at two peaks, each shown with its Gaussian. The particles follow the
 ridge far beyond that Gaussian.
 """
@@ -174,11 +175,14 @@ and no change of coordinates.
 """
 
 # %%
-recipe = Recipe(most_components=8, triangular=False, arcsinh=False)
+recipe = Recipe(
+    most_components=8,
+    triangular=False,
+)
 sample, mixture = found.sample, None
 for _ in range(3):
     mixture = fit_mixture(density, sample, mixture, True, recipe, rng)
-    sample = checking.reweigh(density, mixture.proposal, sample, recipe, rng)
+    sample = reweigh(density, mixture.proposal, sample, recipe, rng)
 components = mixture.components
 
 # %% [markdown]
@@ -191,7 +195,7 @@ $$
 
 sum to one at every $x$. So they cut the target into *pieces* $\pi r_k$ that add up to $\pi$ exactly,
 however poor the mixture is. We look at piece $k$ in the coordinates $y=L_k^{-1}(x-\mu_k)$, which we
-call its **component**. If $q$ were perfect, every piece would be standard normal in its component. This map
+call its **local coordinates**. If $q$ were perfect, every piece would be standard normal in them. This map
 is the Warp-U transformation of {cite:t}`wang_warp`.
 """
 
@@ -201,10 +205,12 @@ labels = components.assign(x, rng)  # component k, with probability r_k(x)
 y = components.to_local(x, labels)
 
 # %% tags=["hide-input"]
-bent = torch.stack([y[labels == k].pow(4).sum(1).mean() for k in range(len(components))])
-worst = int((bent * (components.masses > 0.02)).argmax())
+kurtosis = torch.stack(
+    [y[labels == k].pow(4).sum(1).mean() for k in range(len(components))]
+)
+worst = int((kurtosis * (components.masses > 0.02)).argmax())
 first, second = figures.panels(2, height=3.1)
-figures.plane(first, toy, x[labels == worst][:600], figures.REFINED, "the charts")
+figures.plane(first, toy, x[labels == worst][:600], figures.REFINED, "the components")
 ellipses(first, components, figures.OTHER)
 second.scatter(*y[labels == worst][:1500].T, s=3, color=figures.REFINED, linewidths=0)
 second.add_patch(Ellipse((0, 0), 4, 4, fill=False, color=figures.OTHER))
@@ -212,7 +218,7 @@ figures.label(
     second,
     "$y_1$",
     "$y_2$",
-    "one piece in its chart",
+    "one piece, in local coordinates",
     xlim=(-4, 4),
     ylim=(-4, 4),
     aspect="equal",
@@ -220,7 +226,7 @@ figures.label(
 
 # %% [markdown] tags=["caption"]
 r"""
-The components as ellipses, and the particles of one piece. In its own component the ellipse becomes a
+The components as ellipses, and the particles of one piece. In its local coordinates the ellipse becomes a
 circle. The piece has the right centre and spread there, but it is not quite normal.
 """
 
@@ -228,7 +234,7 @@ circle. The piece has the right centre and spread there, but it is not quite nor
 r"""
 ## 3. Diffusion: from a normal to a piece
 
-What is left in each component is a job for the paper's idea: noise the piece until it is standard
+What is left of each piece is a job for the paper's idea: noise the piece until it is standard
 normal, and learn to run that backwards. One small network serves all the components, as their label is
 among its inputs. {cite:t}`tran` also learn a diffusion for each mode, and then reweight.
 
@@ -273,7 +279,7 @@ r"""
 ## 4. Weights: what makes it exact
 
 A draw picks component $k$ with probability $m_k$. It starts from a normal $y_n$ at the top of the
-ladder, takes the learned steps $b$ down to $y_0$, and leaves the component: $x=\mu_k+L_ky_0$. As in
+ladder, takes the learned steps $b$ down to $y_0$, and leaves the local coordinates: $x=\mu_k+L_ky_0$. As in
 [Path weights](weights.ipynb), we compare that path with the one that noising would have made, whose
 steps $f$ we know exactly:
 
@@ -282,13 +288,13 @@ w = \frac{\pi(x)\,r_k(x)\det L_k}{m_k}\;
 \frac{\prod_i f(y_{i+1}\mid y_i)}{N(y_n)\prod_i b(y_i\mid y_{i+1})}.
 $$
 
-The first factor holds the piece, as a density in its component. Averaging the second over paths leaves
-the mass of that piece, and averaging over $k$ adds the pieces up to $c$. `propose` returns all of
+The first factor holds the piece, as a density of $y_0$. Averaging the second over paths leaves
+the mass of that piece, and averaging over $k$ adds the pieces up to $c$. The kernel's `draw` returns all of
 $\log w$ but $\log\pi$ and $\log m_k$.
 """
 
 # %% tags=["remove-input"]
-page.source(propose)
+page.source(Kernel.draw)
 
 # %% [markdown]
 r"""
@@ -329,7 +335,9 @@ components, and look at the weights after each stage.
 """
 
 # %%
-trained, _, steps = train(density, mixture.proposal, len(components), sample, recipe, rng)
+trained, _, steps = train(
+    density, mixture.proposal, len(components), sample, recipe, rng
+)
 stages = {
     "peaks": Proposal(found.peaks),
     "mixture": mixture.proposal,
@@ -364,14 +372,14 @@ r"""
 A hierarchical model has a *funnel*. Say that eight effects $\theta_j$ scatter by $\tau$ around a
 mean $\mu$. As $\tau\to0$ they crowd together without limit, so a mixture would need a component for
 every scale. Users are told to rewrite such a model in terms of $(\theta_j-\mu)/\tau$
-{cite:p}`gorinova`. The **bend** finds a change of that kind by itself. It measures each coordinate
+{cite:p}`gorinova`. The fit finds a change of that kind by itself. It measures each coordinate
 from a centre, in units of a spread, and both depend on a few *parent* coordinates:
 
 $$
 u_j = (x_j - m_j)\,/\,s_j .
 $$
 
-Parents come before their children, so the map is triangular {cite:p}`parno_mpart`. It is easy to
+Parents come before their children, so this is a **triangular map** {cite:p}`parno_mpart`. It is easy to
 invert, and its Jacobian is $\prod_j 1/s_j$. For $m$ and $s$ we borrow the form that a normal prior
 and a normal likelihood give:
 
@@ -420,38 +428,39 @@ for ax, (name, values), title in zip(
             linewidths=0,
             label=text,
         )
-    figures.label(ax, name, r"$\log\tau$", f"{title} the bend", ylim=(-8, 4))
+    figures.label(ax, name, r"$\log\tau$", f"{title} the map", ylim=(-8, 4))
     ax.label_outer()
 ax.get_legend().remove()
 assert (u[x[:, 9] < -4, :8].std() - 1).abs() < 0.08
 
 # %% [markdown] tags=["caption"]
 r"""
-Exact draws of the centred eight schools, before and after the bend. It was fitted only to the upper
+Exact draws of the centred eight schools, before and after the triangular map. It was fitted only to the upper
 points. It straightens the hidden neck below them too.
 """
 
 # %% [markdown]
 r"""
-Three more changes of coordinates compete in the same way.
+Two more changes of coordinates compete in the same way.
 
-- The **stretch**, $u_j = x_j\,e^{a_j\cdot h} - b_j(h)$, is for models in which a few scales $h$
+- Learned **non-centring**, $u_j = x_j\,e^{a_j\cdot h} - b_j(h)$, is for models in which a few scales $h$
   govern many tightly correlated coordinates, as in a Gaussian process.
-- The **warp**, $z_j=\operatorname{asinh}((u_j-c_j)/d_j)$, draws in a heavy or skewed margin.
-- The [**turn**](shortcuts.ipynb) gives the bend new axes, for a hidden path or a set of random
-  effects.
+- [**Simultaneous diagonalisation**](shortcuts.ipynb) gives the triangular map new axes, for a hidden
+  path or a set of random effects.
 
 The components then live in the new coordinates, and the Jacobian joins the weight.
 
 ## The whole method
 
-Here is the package's own code. We have met `search`, `fit_mixture` and `train`. The calls to
-`validate` look for mass that the proposal misses, and are the subject of [the next
-chapter](trust.ipynb). `recall` gives a component back to a peak that the particles have lost, and `polish`
-refits a mixture that is too good to need a network. `will_do` and `easy` spare work that would not
-repay, as [a later chapter](shortcuts.ipynb) explains. `rescue` is for a proposal that is still
-rough. Its last resort is annealed importance sampling {cite:p}`neal_ais`, which has nothing to
-learn, but costs up to a thousand gradients for each draw.
+Here is the package's own code. We have met `search`, `fit_mixture` and `train`. `reweigh`, `defend` and `diagnose` look for mass that the
+proposal misses, and are the subject of [the next chapter](trust.ipynb). `at_lost_peaks` gives a component
+back to a peak that the particles have lost. `will_do` and `easy` spare work that would not
+repay, as [a later chapter](shortcuts.ipynb) explains.
+
+The diffusion is one kind of **corrector**: something that moves the mixture's draws nearer to $\pi$, and
+keeps their weights exact. If the proposal is still rough, `add_corrector` tries two others. Its last resort
+is annealed importance sampling {cite:p}`neal_ais`, which has nothing to learn, but costs up to a thousand
+gradients for each draw.
 """
 
 # %% tags=["remove-input"]
@@ -498,7 +507,7 @@ page.claim(
 )
 page.claim(
     (untrained > with_variance).all() and (full - untrained < 0.1).all(),
-    "the charts do most of the work",
+    "the mixture does most of the work",
 )
 
 # %% [markdown]
@@ -507,8 +516,8 @@ Read the table downwards, and remember that it is one seed. The target's score a
 dimensions. The learned variance helps in the plane. No network in a single component learns the funnel.
 
 The last row is the important one. With no training, the sampler is just importance sampling from
-the Gaussian mixture, in its bent or warped coordinates. We call that **the mixture alone**. It beats
-every row that has a network and no components.
+the Gaussian mixture, in its new coordinates. We call that **the mixture alone**. It beats
+every row that has a network and a single Gaussian.
 
 ## The result, and whose it is
 
@@ -593,7 +602,7 @@ page.table(
 # %% [markdown]
 r"""
 On the rings, the network adds a per cent or two to the ESS. The quartic is a product of its
-margins, which the fit [reads off directly](shortcuts.ipynb). Most of the evaluations are the sweeps'
+margins, which the fit [reads off directly](shortcuts.ipynb). Most of the evaluations are the lattice scans'
 cheap values. Each run makes 24,000 draws, and $W_1$ is averaged over blocks of 6,000. Times
 are on one core. The network earns its place [in more dimensions](harder_targets.ipynb), where no
 mixture fits.
@@ -654,9 +663,9 @@ Put that into the weight, and all but $\pi/q$ cancels.
 r"""
 ## Recap
 
-1. **Search** with climbers, a sweep, deflation and tempering, to get particles.
+1. **Search** with multistart BFGS, a lattice scan, deflation and tempering, to get particles.
 2. Fit a **mixture** to them, in new coordinates if that helps. It cuts $\pi$ into pieces.
-3. Train a **diffusion** that takes a normal to each piece, in its component.
+3. Train a **diffusion** that takes a normal to each piece, in its local coordinates.
 4. **Weight** each draw by its whole path. That is exact, whatever the first three steps did.
 
 On the paper's six targets, the mixture alone does nearly as well.

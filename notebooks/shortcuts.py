@@ -7,7 +7,7 @@ This chapter builds `rbds.sample`, which fits no more than the draws will repay.
 four shortcuts. Each spots a kind of structure, and uses it in place of tempering or training. They
 are also what takes the sampler from tens of dimensions to thousands.
 
-> **What you need.** [The refined sampler](refined.ipynb): peaks, components, the bend and the misfit.
+> **What you need.** [The refined sampler](refined.ipynb): peaks, components, the triangular map and the KL.
 """
 
 # %% tags=["hide-input"]
@@ -21,8 +21,8 @@ from rbds.mcmc.components import Components
 from rbds.mcmc.moves import Stride
 from rbds.mcmc.starts import find_starts
 from rbds.refined.correctors.annealing import Annealing
-from rbds.refined.fit import pose
 from rbds.refined.correctors.hamiltonian import Hamiltonian
+from rbds.refined.fit import pose
 from rbds.refined.mixture.clustering import regress
 from rbds.refined.mixture.diagonalisation import diagonalisations
 from rbds.refined.proposal import Proposal
@@ -54,7 +54,7 @@ def draw(density, proposal, count=4000):
 r"""
 ## What the draws repay
 
-A proposal with misfit $m$ has an ESS of about $e^{-2m}$. So $n$ effective draws take $ne^{2m}$ real
+A proposal whose KL is $m$ has an ESS of about $e^{-2m}$. So $n$ effective draws take $ne^{2m}$ real
 ones, and even a perfect refit could save only $n\,(e^{2m}-1)$ of them. One more round of fitting
 and testing costs about as much as $R=200{,}000$ draws. It can repay only if
 
@@ -71,10 +71,10 @@ without some other cure. The network is priced in the same way. It makes every d
 repays only for very many draws of a costly density. These prices are counts of evaluations and of
 arithmetic, never seconds, so a seed still repeats a run.
 
-Nothing is saved on [the checks](trust.ipynb). If they doubt the thrifty fit, its draws are dropped,
+Nothing is saved on [the checks](trust.ipynb). If they doubt the quick fit, its draws are dropped,
 and a full fit makes new ones.
 
-## Settling: from the peak to the mass
+## Variational inference: from the peak to the mass
 
 Our example is Skewed-60, a smooth hill in sixty dimensions. It has one peak, so Laplace's Gaussian
 might seem enough. But the hill is a little skewed in every direction, and sixty small errors add
@@ -89,41 +89,43 @@ $$
 
 so we regress the target's gradient on $x$, and read $\Sigma$ and $\mu$ off the slope and the
 intercept. If the target were Gaussian, any 61 points would give it exactly. Only the departure from
-a Gaussian makes noise. To **settle** a Gaussian, we draw from it, regress, and repeat. That is
-variational inference by regression {cite:p}`salimans`.
+a Gaussian makes noise. So we draw from the Gaussian, regress, and repeat. That is
+**variational inference** by regression {cite:p}`salimans`.
 """
 
 # %%
 skewed = targets.get("skewed_60")
-density, settled = peaks_of(skewed.log_prob, 60)
+density, fitted = peaks_of(skewed.log_prob, 60)
 log_weights = []
 for _ in range(5):
-    points, log_w = draw(density, Proposal(settled))
+    points, log_w = draw(density, Proposal(fitted))
     log_weights.append(log_w)
-    settled = regress(settled, points, torch.ones_like(log_w), torch.zeros(4000).long())
+    fitted = regress(fitted, points, torch.ones_like(log_w), torch.zeros(4000).long())
 
 # %% tags=["hide-input"]
 ax = figures.panels(height=2.4)
 for values, colour, name in (
     (log_weights[0], figures.OTHER, "at the peak"),
-    (log_weights[-1], figures.REFINED, "settled"),
+    (log_weights[-1], figures.REFINED, "variational"),
 ):
     figures.histogram(ax, values - skewed.log_z, np.linspace(-16, 6, 67), colour, name)
 figures.label(ax, r"$\log(w/c)$", "density")
-page.claim(log_weights[-1].std() < 0.7 * log_weights[0].std(), "settling helps")
+page.claim(
+    log_weights[-1].std() < 0.7 * log_weights[0].std(), "variational inference helps"
+)
 page.claim(effective_share(log_weights[-1]) < 0.1, "but it is not enough")
 
 # %% [markdown] tags=["caption"]
 r"""
-Log weights on Skewed-60, from the Gaussian at the peak and from the settled one. They narrow, but
+Log weights on Skewed-60, from the Gaussian at the peak and from the variational one. They narrow, but
 still span several nats, and under a tenth of the draws are effective.
 """
 
 # %% [markdown]
 r"""
-## The glide: a correction with nothing to learn
+## Hamiltonian importance sampling: a corrector with nothing to learn
 
-What is left is skew, which no Gaussian can hold. In the component, write the target as a standard normal
+What is left is skew, which no Gaussian can hold. In local coordinates, write the target as a standard normal
 times a remainder, $\pi(y) = N(y)\,e^{r(y)}$. A network could learn $r$. But we already have its
 gradient, so let us use that.
 
@@ -140,7 +142,7 @@ p\cos\varepsilon - y\sin\varepsilon \end{pmatrix},
 \end{aligned}
 $$
 
-where $\beta_i$ rises evenly from near 0 to near 1. We call the whole path a **glide**.
+where $\beta_i$ rises evenly from near 0 to near 1.
 
 **Its weight is exact.** A step round the circle is a rotation, and a kick is a shear. Both keep volume. So the end
 $(y_n,p_n)$ has the same density as the start had, namely $N(y_0)N(p_0)$. We want it to have the
@@ -155,7 +157,7 @@ There is no step to accept or reject {cite:p}`caterini,geffner`.
 **Why it works.** Think of a swing. Push it suddenly, and its energy changes by an amount that
 depends on where in its arc it was. Lean on it slowly, over a whole period, and those effects cancel.
 Now $\log w$ is just minus the change of energy. A skew is an odd function, which averages to zero
-around each circle, so a glide of about one period removes nearly all of it.
+around each circle, so a path of about one period removes nearly all of it.
 
 Its rival is annealing {cite:p}`neal_ais`, which also has nothing to learn. We give each the same
 number of gradients for a draw.
@@ -163,11 +165,13 @@ number of gradients for a draw.
 
 # %%
 budgets = (4, 8, 12, 16)
-stride = Stride(settled.roots, step=0.45, leaps=2)
+stride = Stride(fitted.roots, step=0.45, leaps=2)
 walks = {
-    "glide": [Proposal(settled, hamiltonian=Hamiltonian(kicks, angle=0.5)) for kicks in budgets],
+    "Hamiltonian": [
+        Proposal(fitted, corrector=Hamiltonian(kicks, angle=0.5)) for kicks in budgets
+    ],
     "annealing": [
-        Proposal(settled, annealing=Annealing(n // 2, stride)) for n in budgets
+        Proposal(fitted, corrector=Annealing(n // 2, stride)) for n in budgets
     ],
 }
 walked = {name: [draw(density, q)[1] for q in qs] for name, qs in walks.items()}
@@ -183,28 +187,31 @@ figures.label(
     ax, "gradients for each draw", r"standard deviation of $\log w$", ylim=(0, None)
 )
 ax.set_xticks((0, *budgets))
-longest = walked["glide"][-1]
+longest = walked["Hamiltonian"][-1]
 error = ((1 / effective_share(longest) - 1) / len(longest)) ** 0.5
 assert abs(log_mean(longest) - skewed.log_z) < 4 * error < 0.1
-page.claim(longest.std() < 0.7 * walked["annealing"][-1].std(), "the glide is ahead")
+page.claim(
+    longest.std() < 0.7 * walked["annealing"][-1].std(),
+    "the Hamiltonian corrector is ahead",
+)
 
 # %% [markdown] tags=["caption"]
 r"""
-The spread of the log weights against the price of a draw. The glide narrows them much faster than
+The spread of the log weights against the price of a draw. The Hamiltonian corrector narrows them much faster than
 annealing does, here with two leapfrog steps in each of its stages.
 """
 
 # %% [markdown]
 r"""
-The argument needs $r$ to be gentle. Against a steep wall the kicks overshoot, and the glide needs
+The argument needs $r$ to be gentle. Against a steep wall the kicks overshoot, and a path needs
 short steps and many of them. The fit tries a few lengths and angles, and measures each.
 
-## Slices: when the density is a product
+## A product proposal: when the density is a product
 
 Sixteen double wells make 65,536 modes, but they are only sixteen problems in one dimension. If
-$\pi(y)=\prod_j f_j(y_j)$ in the component of some peak, then the line through that peak along axis $j$
-shows $f_j$, up to a constant. We call it a **slice**. We tabulate each slice at 513 points, far into
-the tails, and draw each coordinate from its table.
+$\pi(y)=\prod_j f_j(y_j)$ in the local coordinates of some peak, then the line through that peak along axis $j$
+shows $f_j$, up to a constant. We tabulate each such slice at 513 points, far into
+the tails, and draw each coordinate from its table, as VEGAS does {cite:p}`lepage`.
 
 How do we know a product when we meet one? Take two points, and let them swap some of their
 coordinates. For a product, the sum of their two log-densities does not change. That test costs 256
@@ -222,17 +229,17 @@ def rotated(x):
 
 
 density, peaks = peaks_of(product, 2)
-sliced, _ = cover(density, peaks, rng)
-points, log_w = draw(density, Proposal(sliced))
-print(f"{len(sliced)} chart, with an ESS of {effective_share(log_w):.2f}")
+tabulated, _ = cover(density, peaks, rng)
+points, log_w = draw(density, Proposal(tabulated))
+print(f"{len(tabulated)} component, with an ESS of {effective_share(log_w):.2f}")
 print("Rotated:", cover(*peaks_of(rotated, 2), rng))
 
 # %% tags=["hide-input"]
 toy = targets.Target("toy", 2, product, box=((-2.6, 2.6), (-6, 6)))
 first, second = figures.panels(2, height=2.8, sharey=True)
 figures.plane(first, toy, title="two slices through a peak")
-first.axvline(float(sliced.means[0, 0]), color=figures.REFINED)
-first.axhline(float(sliced.means[0, 1]), color=figures.REFINED)
+first.axvline(float(tabulated.means[0, 0]), color=figures.REFINED)
+first.axhline(float(tabulated.means[0, 1]), color=figures.REFINED)
 figures.plane(second, toy, points.x[:1500], figures.REFINED, "draws from their tables")
 for ax in (first, second):
     ax.set_aspect("auto")
@@ -252,7 +259,7 @@ r"""
 Real posteriors are seldom products. Many published benchmarks are, because that gives them a known
 answer. Keep this in mind when we [run them](harder_targets.ipynb).
 
-## The turn: a hidden path and its scales
+## Simultaneous diagonalisation: a hidden path and its scales
 
 Take a random walk $x_t$ with steps of size $\sigma_1$, seen through noise of size $\sigma_2$. Given
 those two scales, the path is Gaussian, with the precision matrix
@@ -262,7 +269,7 @@ P = Q_1/\sigma_1^2 + Q_2/\sigma_2^2 .
 $$
 
 $Q_1$ ties neighbours together, and $Q_2$ ties each point to its datum. As $\sigma_1\to0$ the path
-stiffens, and as $\sigma_2\to0$ it clings to the data. So there are two funnels. The bend treats one
+stiffens, and as $\sigma_2\to0$ it clings to the data. So there are two funnels. The triangular map treats one
 coordinate at a time, and cannot follow correlations that change like this.
 
 But two such matrices can always be made diagonal together. Factor $Q_1+Q_2=LL^\top$, and let $V$
@@ -275,7 +282,7 @@ $$
 \lambda_j/\sigma_1^2 + (1-\lambda_j)/\sigma_2^2 ,
 $$
 
-which is exactly the bend's form. We call this change of axes the **turn**. The sampler is not told
+which is exactly the triangular map's form. The sampler is not told
 $Q_1$ and $Q_2$. It finds the scales, as the coordinates that change many curvatures. Then it measures
 the Hessian at two settings of them, and those two matrices serve as well.
 """
@@ -285,7 +292,9 @@ walk = random_walk(15)  # log σ₁, log σ₂, and then the path
 density = pose(walk.log_prob, 17).density
 rough = 0.1 * normal(rng, 500, 17)  # points with both log scales near -2
 rough[:, :2] = 3 * rough[:, :2] - 2
-diagonalisation, scales = next(diagonalisations(density.evaluate, density.evaluate(rough)))
+diagonalisation, scales = next(
+    diagonalisations(density.evaluate, density.evaluate(rough))
+)
 print("The scales are coordinates", scales.nonzero()[:, 0].tolist())
 
 # %% tags=["hide-input"]
@@ -306,18 +315,18 @@ for k, (name, logs) in enumerate(settings.items()):
 # %% [markdown] tags=["caption"]
 r"""
 The correlations of the path given its scales, where darker is stronger. They differ between the two
-funnels. After the turn there are none in either, though it was measured far from both.
+funnels. On the new axes there are none in either, though those were measured far from both.
 """
 
 # %% [markdown]
 r"""
-After the turn and its bend, the path is standard normal whatever the scales are. So the mixture has
+After the change of axes and its triangular map, the path is standard normal whatever the scales are. So the mixture has
 only two dimensions left to fit. With counts in place of normal data this holds only roughly, and the
-turn must then compete with the other coordinates.
+new axes must then compete with the other coordinates.
 
 ## What each shortcut buys
 
-We make a thrifty fit with each shortcut on and off, on one seed, and allow no annealing to make up
+We make a quick fit with each shortcut on and off, on one seed, and allow no annealing to make up
 for the loss.
 """
 
@@ -330,19 +339,20 @@ for device, name in catalogue.SHORTCUTS.items():
     cells = (
         " / ".join(page.number(r[key]) for r in pair) for key in ("ess", "fit_seconds")
     )
-    rows.append((device, titles[name], *cells))
+    rows.append((device.capitalize(), titles[name], *cells))
 page.table(("on / off", "target", "ESS", "seconds to fit"), rows)
-for device in ("glide", "slices", "turn"):
+for device in ("hamiltonian", "product", "diagonalisation"):
     page.claim(
         pairs[device][0]["ess"] > 4 * pairs[device][1]["ess"], f"{device} buys ESS"
     )
-for device in ("settle", "turn"):
+for device in ("variational", "diagonalisation"):
     on, off = page.values(pairs[device], "fit_seconds")
     page.claim(off > 2 * on, f"{device} buys time")
 
 # %% [markdown]
 r"""
-The glide and the slices buy effective draws. Settling buys time, and the turn buys both. Here, last, is the whole
+The Hamiltonian corrector and the product proposal buy effective draws. Variational inference buys time, and
+the diagonalisation buys both. Here, last, is the whole
 of `rbds.sample` beside `rbds.fit`, as medians of three seeds.
 """
 
@@ -366,7 +376,7 @@ page.table(("`sample` / `fit`", "ESS", "seconds to 10,000 effective draws"), row
 
 # %% [markdown]
 r"""
-**So for 10,000 draws, the diffusion is not used at all,** unless the thrifty fit fails its checks.
+**So for 10,000 draws, the diffusion is not used at all,** unless the quick fit fails its checks.
 That follows from our prices, and is no measurement: by them, training cannot repay fewer than about
 156,000 effective draws, however costly the density. It is the right tool for a sampler that you keep, since each of its draws needs one value of the
 density and no gradient.
@@ -377,12 +387,12 @@ density and no gradient.
 # %% [markdown]
 r"""
 ````{exercise}
-:label: ex-glide
+:label: ex-hamiltonian
 Let $r(y)=\delta y$ in one dimension, so that the target is a normal with mean $\delta$. Switch $r$
 on in continuous time, with $\beta=t/T$. Show that for $T=2\pi$ every weight is the same.
 ````
 
-```{solution-start} ex-glide
+```{solution-start} ex-hamiltonian
 :class: dropdown
 ```
 
@@ -396,7 +406,7 @@ period, in contrast, leaves $p$ changed by $2\delta/\pi$, and that is the spread
 shifted = pose(lambda y: log_normal(y - 1.0), 1).density
 standard = Components.single(torch.zeros(1).double(), torch.eye(1).double())
 spreads = [
-    draw(shifted, Proposal(standard, hamiltonian=Hamiltonian(100, time / 100)))[1].std()
+    draw(shifted, Proposal(standard, corrector=Hamiltonian(100, time / 100)))[1].std()
     for time in (np.pi, 2 * np.pi)
 ]
 print(
@@ -417,12 +427,14 @@ r"""
 ## Recap
 
 - `rbds.sample` stops fitting when a better fit would cost more than the draws that it saves.
-- **Settling** fits a Gaussian from gradients, and the **glide** then removes slight skews.
-- **Slices** read off a product, and the **turn** untangles latent variables from their scales.
+- **Variational inference** fits a Gaussian from gradients, and **Hamiltonian importance sampling** then
+  removes slight skews.
+- A **product proposal** reads off a product, and **simultaneous diagonalisation** untangles latent variables
+  from their scales.
 - Each shortcut only shapes the proposal. The weights stay exact, and the checks still run.
 
 ## Further reading
 
-{cite:t}`shahbaba` split a Hamiltonian in the way that the glide does, and {cite:t}`kleppe` rescales
+{cite:t}`shahbaba` split a Hamiltonian in the way that our corrector does, and {cite:t}`kleppe` rescales
 latent variables. Next we try [harder targets](harder_targets.ipynb).
 """

@@ -25,10 +25,11 @@ from rbds.draws.reliability import highest_k
 from rbds.experiments import catalogue
 from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, starting_cloud
-from rbds.refined import checking
+from rbds.refined.checking import defend
 from rbds.refined.fit import fit_with
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
+from rbds.refined.subset_simulation import subset_simulation
 from rbds.report import figures, page
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import categorical, log_normal, normal
@@ -109,31 +110,31 @@ The fit does this in every round. It pools the chains with fresh draws by bridge
 {cite:p}`meng_wong`, and fits the next mixture to both. So mass that the chains find is learned.
 
 For a small mass that is too slow, since only one chain in a thousand strays into a region that
-holds a thousandth. **Hunters** are chains that are lured there. Let $t_1$ be the weight that a
+holds a thousandth. So we lure the chains there. Let $t_1$ be the weight that a
 tenth of the particles exceed. We make those ten times as likely, resample, and move. Then we do the
-same with the top tenth of the new crowd, at $t_2$, and so on. After five stages the hunters follow
+same with the top tenth of the new crowd, at $t_2$, and so on. After five stages the chains follow
 
 $$
 \pi(x)\,\prod_{s=1}^{5} 10^{\,\mathbf 1[w(x)>t_s]} ,
 $$
 
-and dividing by that lure gives each one its true mass. This is a soft form of subset simulation
-{cite:p}`au_beck`. Where hunters find weights above ten, we add a few light components, which we call
-**guards**, and hunt again.
+and dividing by that lure gives each one its true mass. This is a soft form of **subset simulation**
+{cite:p}`au_beck`. Where it finds weights above ten, we add a few light Gaussians, and look again. Those are
+called **defensive components** {cite:p}`hesterberg`.
 """
 
 # %%
 sample = weigh(density, short, None, rng)
-tail = checking.subset_simulation(density, short, sample, rng)
-guarded, *_ = checking.defend(density, short, sample, Recipe(), rng)
-again = [draw(guarded) for _ in range(200)]
+tail = subset_simulation(density, short, sample, rng)
+defended, *_ = defend(density, short, sample, Recipe(), rng)
+again = [draw(defended) for _ in range(200)]
 
 # %% tags=["hide-input"]
 parabola = targets.Target("parabola", 2, log_prob, box=((-4.5, 4.5), (-1.5, 19)))
 views = {
     "draws": (draw(short, 3000).particles, figures.OTHER),
-    "hunters": (tail.points.x, figures.MALA),
-    "draws, with guards": (draw(guarded, 3000).particles, figures.REFINED),
+    "lured chains": (tail.points.x, figures.MALA),
+    "draws, defended": (draw(defended, 3000).particles, figures.REFINED),
 }
 for ax, (title, (points, colour)) in zip(
     figures.panels(3, height=2.8, sharey=True), views.items(), strict=True
@@ -144,8 +145,8 @@ for ax, (title, (points, colour)) in zip(
 
 # %% [markdown] tags=["caption"]
 r"""
-Draws of the short proposal, its hunters, and draws once guards are added. The hunters run up both
-arms, beyond any draw. The guards then send a few draws there in every run.
+Draws of the short proposal, the lured chains, and draws once defensive components are added. The chains run up both
+arms, beyond any draw. The new components then send a few draws there in every run.
 """
 
 # %% tags=["remove-input"]
@@ -154,19 +155,19 @@ exact = torch.cat([first, first**2 + 0.2 * normal(rng, 400_000, 1)], 1)
 thin = float(
     (short.retrace(density, density.evaluate(exact), rng) > np.log(10)).double().mean()
 )
-hunted = float(tail.masses[tail.thin].sum())
+simulated = float(tail.masses[tail.thin].sum())
 page.quote(
-    hunted=f"{hunted:.2%}",
+    simulated=f"{simulated:.2%}",
     thin=f"{thin:.2%}",
-    guarded_low=f"{(errors_of(again) < -2).mean():.0%}",
+    defended_low=f"{(errors_of(again) < -2).mean():.0%}",
 )
-page.claim(0.5 < hunted / thin < 2, "the hunters measure the thin mass")
-page.claim((errors_of(again) < -2).mean() < 0.07, "guards cure the lean")
+page.claim(0.5 < simulated / thin < 2, "the chains measure the thin mass")
+page.claim((errors_of(again) < -2).mean() < 0.07, "defensive components cure the lean")
 
 # %% [markdown]
 r"""
-The hunters put the mass under weights above ten at {glue:text}`hunted`, and exact draws say
-{glue:text}`thin`. With guards, {glue:text}`guarded_low` of the runs are two errors too low.
+Subset simulation puts the mass under weights above ten at {glue:text}`simulated`, and exact draws say
+{glue:text}`thin`. With defensive components, {glue:text}`defended_low` of the runs are two errors too low.
 
 ## Does the error bar cover?
 
@@ -232,8 +233,8 @@ r"""
 For `rbds.fit` the band holds {glue:text}`fit_covered` of the hundred, and the mean error is
 {glue:text}`fit_lean` standard errors. For `rbds.sample` those figures are
 {glue:text}`sample_covered` and {glue:text}`sample_lean`. The number of runs that warn is
-{glue:text}`warned`. The Cauchy law flatters both, as its fit is nearly exact. And thrift has a price on the thin ridge. There `rbds.sample` leans low, by
-{glue:text}`ridge_lean` standard errors, most likely from tips that it leaves unguarded.
+{glue:text}`warned`. The Cauchy law flatters both, as its fit is nearly exact. And the quick fit has a price on the thin ridge. There `rbds.sample` leans low, by
+{glue:text}`ridge_lean` standard errors, most likely from tips that it leaves undefended.
 
 ## Pareto $k$, and its limit
 
@@ -291,7 +292,7 @@ verdict to *doubtful*, with no warning, in two cases.
 
 ## Reading `draws.check()`
 
-A finished fit is hunted once more, and keeps the hunters' log weights and masses. Given your draws,
+A finished fit runs subset simulation once more, and keeps those chains' log weights and masses. Given your draws,
 the **unseen mass** is what lies above their largest weight $w_{\max}$:
 
 $$
@@ -322,7 +323,7 @@ fills the share $3/N$ of it is hit with probability 95%. Anything smaller could 
 ## Modes of unequal width
 
 Take two Gaussian modes that lie far apart, one a little narrower than the other. The wider one falls
-more slowly, so from almost everywhere it is the higher, and a climber goes to it. The narrow one's
+more slowly, so from almost everywhere it is the higher, and BFGS climbs to it. The narrow one's
 basin is only a ball around it, and a ball fills less and less of the space as the dimension grows.
 Outside that ball the narrow mode leaves no trace, not even in the last digit. So no search can
 promise to find it, and we must measure what [ours](refined.ipynb) does.
@@ -377,15 +378,20 @@ def two_modes(far, width):
 centres = 8 * normal(seeded(0), 60, 12)
 schools, cauchy = targets.get("centred_schools"), targets.get("cauchy")
 one_gaussian = Recipe(
-    0.1, product=False, most_components=1, arcsinh=False, defensive=False, train=False
+    0.1, product=False, most_components=1, defensive=False, train=False
 )
 cases = {  # the density, its dimension, its log c, and the fit's recipe
-    "a funnel, with no bend": (
+    "a funnel, in plain coordinates": (
         schools.log_prob,
         10,
         schools.log_z,
         Recipe(
-            0.1, most_components=4, triangular=False, noncentring=False, defensive=False, train=False
+            0.1,
+            most_components=4,
+            triangular=False,
+            noncentring=False,
+            defensive=False,
+            train=False,
         ),
     ),
     "heavy tails, with one Gaussian": (cauchy.log_prob, 4, cauchy.log_z, one_gaussian),
@@ -458,7 +464,7 @@ page.claim(
 r"""
 The first four warn. The funnel and the improper ridge were still gaining mass when their rounds ran
 out. For the sixty modes, whose search we cut to a hundredth and left without tempering, neither the
-weights nor the chains can tell. The only sign is that the last wave of climbers was still finding
+weights nor the chains can tell. The only sign is that the last wave of BFGS was still finding
 new ones.
 
 **The last row is wrong, and every check passes.** No chain crosses thousands of units of empty space, and no
@@ -484,7 +490,7 @@ r"""
 ## Recap
 
 - The ESS and Pareto $k$ see only where the sampler goes.
-- Chains, and hunters lured by large weights, see where it does not. The fit learns from them, and
+- Markov chains, lured by large weights, see where it does not. The fit learns from them, and
   `draws.check()` reports what they still find.
 - A narrow mode beside a wide one is found up to about twenty dimensions, in any units.
 - No check sees a mode that is cut off from the rest and that the search never met.

@@ -125,7 +125,7 @@ def searched(density_of, target):
 
 
 @pytest.mark.parametrize(
-    ("target", "charts"), [(field.wells(6, 14), 1), (field.far_students(3, 20), 3)]
+    ("target", "components"), [(field.wells(6, 14), 1), (field.far_students(3, 20), 3)]
 )
 def test_products_stand_for_wells_and_heavy_tails(density_of, target, components):
     found = searched(density_of, target)
