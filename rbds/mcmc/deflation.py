@@ -30,6 +30,7 @@ _UNEXPLAINED = 1.0  # nats
 _CAUTION = 0.1  # of a first step, which must not leap out of a narrower mode's basin
 _MADE_UP = 32  # modes on which the probes are tried
 _UNEQUAL = 0.95  # a ratio of two modes' widths, beyond what a slight skew would give
+_LEVEL = 0.2  # nats in one width. A steeper top is a run that stalled in a funnel, and no mode.
 _BLOCK = 2**18  # numbers at a time, which then stay in the cache
 
 
@@ -53,7 +54,9 @@ def deflate(
         masses = peaks.log_masses.softmax(0)
         if float(masses[known:].sum()) < NEW_MASS or len(masses) == most_peaks(density.dim):
             break
-    widths = ((peaks.log_masses - peaks.tops.log_p)[masses > NEW_MASS] / density.dim).exp()
+    level = (peaks.tops.score[:, None] @ peaks.roots).norm(dim=(1, 2)) < _LEVEL
+    log_volumes = (peaks.log_masses - peaks.tops.log_p)[level & (masses > NEW_MASS)]
+    widths = (log_volumes / density.dim).exp()
     unequal = len(widths) > 1 and widths.min() < _UNEQUAL * widths.max()
     return peaks, known, narrowest if unequal else 0.0
 

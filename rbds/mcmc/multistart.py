@@ -99,8 +99,10 @@ def multistart(
 def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
     """Where BFGS comes to rest. A run that is still rising may be running down a funnel."""
     ends, arrived = climb(density.evaluate, starts, variances)
-    if float(ends.x[ends.log_p.argmax()].abs().max()) > INFINITE:
-        raise ValueError(faults.IMPROPER.format(where="as it is followed uphill"))
+    distance, axis = ends.x[ends.log_p.argmax()].abs().max(0)
+    if distance > INFINITE:
+        where = f"as it is followed uphill, mostly in coordinate {int(axis) + 1}"
+        raise ValueError(faults.IMPROPER.format(where=where))
     return ends.take(arrived)
 
 

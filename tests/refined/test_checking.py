@@ -41,13 +41,15 @@ def test_defensive_components_cover_the_tips_that_a_mixture_leaves_out(density_o
     roots = torch.linalg.cholesky(turn.T @ roots @ roots.mT @ turn)
     means = torch.stack([along, along**2], 1) @ turn
     short = Proposal(Components((-(along**2) / 2).softmax(0), means, roots))
-    sample = weigh(density, short, None, rng)
-    defended, *_ = checking.defend(density, short, sample, Recipe(), rng)
+    defended = [  # the defence stops on a noisy estimate, so one run says little
+        checking.defend(density, short, weigh(density, short, None, rng), Recipe(), rng)[0]
+        for _ in range(7)
+    ]
     exact = density.evaluate(target.sample(200_000, seed=0))
-    before, after = (
-        (p.retrace(density, exact, rng) > 4).double().mean() for p in (short, defended)
+    before, *after = (
+        (p.retrace(density, exact, rng) > 4).double().mean() for p in (short, *defended)
     )
-    assert before > 2e-3 and after < 2e-4
+    assert before > 2e-3 and doubles(after).median() < 2e-4
 
 
 @pytest.mark.parametrize(("mass", "verdict"), [(0.0, "ok"), (0.05, "failed")])

@@ -30,7 +30,7 @@ def with_defensive(
     """`q`, and a component for each group of the points `z`. Each gets the mass `least` or more.
 
     A light mode or a ridge's tip may have a handful of points, which is too few to give a shape.
-    So a group adds its own scatter to a borrowed one: that of the nearest component, narrowed by
+    So a group adds its own scatter to a borrowed one: that of the nearest component, resized by
     what the `score` shows, unless the points bring their own `roots`.
     """
     left, found = masses * z.isfinite().all(1), list[tuple[Tensor, Tensor, Tensor]]()
@@ -43,7 +43,7 @@ def with_defensive(
         group = near & (left > 0)
         if (mass := left[group].sum()) > _HARMLESS * least:
             centre, shares = left[group] @ z[group] / mass, left[group, None] / mass
-            root = root if score is None else local_shape(root, score[group], 1.0)
+            root = root if score is None else local_shape(root, score[group])
             root = _root(torch.cat([(z[group] - centre) * shares.sqrt(), root.T]))
             found.append((mass.clamp_min(least), centre, root))
         left = left.masked_fill(near, 0).index_fill(0, first, 0)
