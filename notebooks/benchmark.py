@@ -44,6 +44,7 @@ def is_right(name, method):
 page.quote(
     cap=f"{cap:g}",
     processor=machine["processor"],
+    imports=", ".join(f"{s:.1f} s for {name}" for name, s in bench["imports"].items()),
     sitting=(
         f"The peers' results are kept from an earlier run ({bench['peers_processor']})."
         if bench["peers_kept"]
@@ -199,14 +200,14 @@ page.table(
 r"""
 In the plane, and on eight schools, **the prior's draws beat everyone**. Those targets are too easy to
 carry a claim of speed. On most of the rest, the mixture alone is the whole of `rbds.sample`. The
-Hamiltonian corrector earns its place on Digits and on Skewed-60. The diffusion [does not repay](shortcuts.ipynb) so
-few draws.
+Hamiltonian corrector earns its place on Digits and on Skewed-60. The diffusion is never trained here,
+because [our cost model](shortcuts.ipynb) rules that out for so few draws. So this race says nothing about it.
 
 ## The method, and every number
 
 `make bench ARGS="--cap 60"` repeats the measurements. Each run has a new process on one core of an otherwise idle
 two-core virtual machine ({glue:text}`processor`), and a cap of {glue:text}`cap` seconds.
-{glue:text}`sitting` The versions are {glue:text}`versions`. Imports are not timed. Real effective
+{glue:text}`sitting` The versions are {glue:text}`versions`. The clock starts after the imports, which take {glue:text}`imports`. Real effective
 draws are uncertain by a quarter or more, and this machine's speed drifts, so a ratio under two is
 weak evidence.
 
@@ -270,7 +271,9 @@ r"""
 For a costly likelihood, seconds are calls. So here both samplers get a NumPy likelihood and a prior,
 and we count their calls until they report 10,000 effective draws. Ours is
 [`rbds.sample` with `numpy=True`](frugal.ipynb), and all its checks are counted. The rival is nautilus
-{glue:text}`nautilus`, with its defaults and its networks. The number after each name is the
+{glue:text}`nautilus`, with its defaults and its networks. By default it keeps the draws that it made
+while exploring. Its documentation advises `discard_exploration=True` for a fully unbiased result, which
+would cost it more calls, so the default is the stronger rival here. The number after each name is the
 dimension, and every problem has a known $\log c$.
 """
 

@@ -175,10 +175,7 @@ and no change of coordinates.
 """
 
 # %%
-recipe = Recipe(
-    most_components=8,
-    triangular=False,
-)
+recipe = Recipe(most_components=8, triangular=False, arcsinh=False)
 sample, mixture = found.sample, None
 for _ in range(3):
     mixture = fit_mixture(density, sample, mixture, True, recipe, rng)
@@ -441,10 +438,11 @@ points. It straightens the hidden neck below them too.
 
 # %% [markdown]
 r"""
-Two more changes of coordinates compete in the same way.
+Three more changes of coordinates compete in the same way.
 
 - Learned **non-centring**, $u_j = x_j\,e^{a_j\cdot h} - b_j(h)$, is for models in which a few scales $h$
   govern many tightly correlated coordinates, as in a Gaussian process.
+- The **arcsinh map**, $z_j=\operatorname{asinh}((u_j-c_j)/d_j)$, draws in a heavy or skewed margin.
 - [**Simultaneous diagonalisation**](shortcuts.ipynb) gives the triangular map new axes, for a hidden
   path or a set of random effects.
 

@@ -378,7 +378,7 @@ def two_modes(far, width):
 centres = 8 * normal(seeded(0), 60, 12)
 schools, cauchy = targets.get("centred_schools"), targets.get("cauchy")
 one_gaussian = Recipe(
-    0.1, product=False, most_components=1, defensive=False, train=False
+    0.1, product=False, most_components=1, arcsinh=False, defensive=False, train=False
 )
 cases = {  # the density, its dimension, its log c, and the fit's recipe
     "a funnel, in plain coordinates": (

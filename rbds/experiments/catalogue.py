@@ -103,7 +103,7 @@ SMC_BUDGETS |= {"turned_wells": (8192, 12)}
 # The refined sampler, one part at a time.
 LADDER_TARGETS = ("spaced_mixture", "banana", "rings", "funnel")
 _WHITENED = {"most_components": 1} | dict.fromkeys(
-    ("triangular", "noncentring", "defensive", "hamiltonian", "anneal"), False
+    ("triangular", "noncentring", "arcsinh", "defensive", "hamiltonian", "anneal"), False
 )
 LADDER: dict[str, dict[str, Any]] = {
     "explore and whiten": {**_WHITENED, "train": False},
@@ -146,6 +146,7 @@ DEVICES: dict[str, dict[str, Any]] = {
     "mixture": {"most_components": 1},
     "triangular map": {"triangular": False},
     "non-centring": {"noncentring": False},
+    "arcsinh map": {"arcsinh": False},
     "chains": {"chains": False},
     "defensive components": {"defensive": False},
     "corrector": {"train": False},

@@ -6,7 +6,7 @@ from rbds.tools.renamed import formerly
 
 
 @formerly(sweep="lattice", settle="variational", slices="product", most_charts="most_components")
-@formerly(bend="triangular", turn="diagonalisation", stretch="noncentring", warp=None)
+@formerly(bend="triangular", turn="diagonalisation", stretch="noncentring", warp="arcsinh")
 @formerly(guards="defensive", glide="hamiltonian")
 class Recipe(NamedTuple):
     """The defaults are those of `rbds.fit`."""
@@ -24,7 +24,7 @@ class Recipe(NamedTuple):
     triangular: bool = True
     diagonalisation: bool = True
     noncentring: bool = True
-    lost_peaks: bool = True
+    arcsinh: bool = True
     # checking
     chains: bool = True
     defensive: bool = True
@@ -39,3 +39,4 @@ class Recipe(NamedTuple):
     deflate: bool = True  # of the search
     network: bool = True  # False leaves the other correctors
     control_variate: bool = True  # of a fit without gradients
+    lost_peaks: bool = True  # of the mixture

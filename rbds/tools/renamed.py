@@ -7,13 +7,12 @@ from typing import Any, TypeVar
 Kind = TypeVar("Kind", bound=type)
 
 
-def formerly(**new_names: str | None) -> Callable[[Kind], Kind]:
-    """Let a named tuple take and give each `old="new"` field. With None, the old one is ignored."""
+def formerly(**new_names: str) -> Callable[[Kind], Kind]:
+    """Let a named tuple take and give each `old="new"` field."""
 
     def translating(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*values: Any, **fields: Any) -> Any:
-            named = {new_names.get(name, name): value for name, value in fields.items()}
-            return function(*values, **{name: value for name, value in named.items() if name})
+            return function(*values, **{new_names.get(old, old): fields[old] for old in fields})
 
         return call
 
@@ -21,7 +20,7 @@ def formerly(**new_names: str | None) -> Callable[[Kind], Kind]:
         kind.__new__, kind._replace = translating(kind.__new__), translating(kind._replace)
         for old, new in new_names.items():
             if not hasattr(kind, old):
-                setattr(kind, old, new and property(attrgetter(new)))
+                setattr(kind, old, property(attrgetter(new)))
         return kind
 
     return decorate

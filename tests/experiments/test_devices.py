@@ -26,6 +26,7 @@ from rbds.refined.diffusion.training import train
 from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.gradient_free.fitting import refit
 from rbds.refined.mixture.coordinates import fit_decoupled
+from rbds.refined.mixture.arcsinh import fit_arcsinh
 from rbds.refined.mixture.defensive import at_lost_peaks
 from rbds.refined.mixture.noncentring import fit_noncentring
 from rbds.refined.mixture.stage import fit_mixture
@@ -89,6 +90,7 @@ def mixture():
         Recipe(
             most_components=8,
             triangular=False,
+            arcsinh=False,
         ),
     )
     return c.scores(fit_mixture(c.density, c.weighed(), None, True, recipe, c.rng).proposal)
@@ -104,6 +106,11 @@ def lost_peaks():
 def triangular():
     c = Case("centred_schools")
     return c.straightened(fit_triangular(c.points, torch.arange(10).flip(0)))
+
+
+def arcsinh():
+    c = Case("student")
+    return c.straightened(fit_arcsinh(c.points.x))
 
 
 def noncentring():
@@ -149,6 +156,7 @@ def without_gradients():
     recipe = Recipe(
         most_components=2,
         triangular=False,
+        arcsinh=False,
     )
     proposal = refit(c.density, amis, 1.0, None, recipe, c.rng).proposal
     return *c.scores(proposal), amis.screened(proposal, c.rng).screen.mean_appeal
@@ -158,7 +166,7 @@ DEVICES = {
     "lattice and product": lambda: searched("quartic"),
     "variational": lambda: searched("skewed_15"),
     **{f.__name__: f for f in (deflation, tempering, mixture, lost_peaks, defensive, training)},
-    **{f.__name__: f for f in (triangular, noncentring, diagonalisation)},
+    **{f.__name__: f for f in (triangular, noncentring, arcsinh, diagonalisation)},
     **{f.__name__: f for f in (hamiltonian, annealing, without_gradients)},
 }
 

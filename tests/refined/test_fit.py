@@ -30,7 +30,9 @@ def test_the_network_alone_learns_what_one_component_cannot():
     target = rbds.targets.get("banana")
     spreads = []
     for train in (False, True):
-        recipe = Recipe(0.5, most_components=1, triangular=False, anneal=False, train=train)
+        recipe = Recipe(
+            0.5, most_components=1, triangular=False, arcsinh=False, anneal=False, train=train
+        )
         sampler = fit_with(recipe, target.log_prob, 2)
         spreads.append(sampler.sample(500, seed=0).log_weights.std())
     assert spreads[1] < spreads[0] / 3

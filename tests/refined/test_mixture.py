@@ -13,7 +13,7 @@ from rbds import targets
 from rbds.density import Points
 from rbds.mcmc.components import Components, moments
 from rbds.mcmc.margins import Margins, nodes, tabulate, to_axis
-from rbds.refined.mixture.arcsinh import ArcsinhMap
+from rbds.refined.mixture.arcsinh import ArcsinhMap, fit_arcsinh
 from rbds.refined.mixture.clustering import first_guess, regress
 from rbds.refined.mixture.coordinates import Coordinates, fit_decoupled
 from rbds.refined.mixture.defensive import at_lost_peaks
@@ -165,3 +165,16 @@ def test_a_peak_that_the_mixture_has_lost_gets_a_component_again(density_of):
     mended = at_lost_peaks(density, lacking, peaks, sample)
     torch.testing.assert_close((mended.means, mended.roots), (2 * means[:2], 2 * peaks.roots[:2]))
     assert at_lost_peaks(density, lacking._replace(components=mended), peaks, sample) is mended
+
+
+def test_the_arcsinh_map_takes_heavy_and_skewed_margins_and_leaves_normal_ones():
+    z = normal(seeded(0), 4000, 3)
+    u = torch.stack([z[:, 0], (2 * z[:, 1]).sinh(), (z[:, 2] / 2).exp()], 1)
+    fitted = fit_arcsinh(u)
+    assert fitted.heavy.tolist() == [False, True, True]
+    straight = fitted.straighten(u)[0]
+    assert all(torch.stack([straight[:, j], z[:, j]]).corrcoef()[0, 1] > 0.995 for j in (1, 2))
+
+
+def test_the_arcsinh_map_leaves_wells_that_are_too_many_to_list():
+    assert not fit_arcsinh(targets.get("many_well").sample(4000, seed=0)).heavy.any()

@@ -107,7 +107,9 @@ def test_more_modes_than_memory_can_list_bring_a_warning(monkeypatch):
 
 def test_a_goal_that_cannot_be_reached_ends_with_a_warning(monkeypatch):
     solve = Problem.solve
-    starved = Recipe(0.1, most_components=1, triangular=False, defensive=False, train=False)
+    starved = Recipe(
+        0.1, most_components=1, triangular=False, arcsinh=False, defensive=False, train=False
+    )
     monkeypatch.setattr(Problem, "solve", lambda problem, *_, **__: solve(problem, starved))
     with pytest.warns(rbds.ReliabilityWarning) as caught:
         draws = rbds.sample(targets.get("tilted_banana").log_prob, 2, 20_000, progress=False)

@@ -79,6 +79,17 @@ def test_a_gaussian_process_with_its_scales():
     right_draws(target.log_prob, target.dim, target.log_z, ess=0.25)
 
 
+def test_a_mode_too_light_for_the_particles_is_kept_beside_a_curved_one():
+    def log_prob(x):
+        banana = (
+            -(x[:, 0] ** 2) / 2 - 2 * (x[:, 1] - x[:, 0] ** 2) ** 2 - (x[:, 2:] ** 2).sum(1) / 2
+        )
+        return banana.logaddexp(math.log(3e-4 * 2**7) - 2 * (x + 8).square().sum(1))
+
+    draws = rbds.sample(log_prob, 8, 20_000, progress=False)
+    assert_share(draws, draws.particles[:, 1] < -5, 3e-4)
+
+
 def test_heavy_tails_that_share_a_scale():
     target = student(3, 1)
     right_draws(target.log_prob, 3, target.log_z)

@@ -12,7 +12,7 @@ from rbds.density import Points
 from rbds.mcmc.components import moments
 from rbds.mcmc.moves import Target
 from rbds.refined.cost_model import enough
-from rbds.refined.mixture.arcsinh import ArcsinhMap
+from rbds.refined.mixture.arcsinh import ArcsinhMap, fit_arcsinh
 from rbds.refined.mixture.diagonalisation import Diagonalisation, diagonalisations
 from rbds.refined.mixture.noncentring import NonCentring, fit_noncentring
 from rbds.refined.mixture.shared_slopes import fit_to_scales
@@ -32,7 +32,7 @@ class Coordinates(NamedTuple):
     diagonalisation: Diagonalisation | None = None
     triangular: TriangularMap | None = None
     noncentring: NonCentring | None = None
-    arcsinh: ArcsinhMap | None = None  # only in older files
+    arcsinh: ArcsinhMap | None = None
 
     @property
     def plain(self) -> bool:
@@ -128,16 +128,20 @@ def fit_coordinates(
         ways[NONCENTRED] = partial(_noncentred, decoupled and decoupled.scales.nonzero()[:, 0])
     ways[DECOUPLED] = lambda points: decoupled and decoupled.coordinates
 
+    def with_arcsinh(coordinates: Coordinates, points: Points) -> Coordinates:
+        last = fit_arcsinh(coordinates.straighten(points.x)[0]) if recipe.arcsinh else None
+        return coordinates._replace(arcsinh=last if last and bool(last.heavy.any()) else None)
+
     if way is None:
         likelihoods = {}
         for way, make in ways.items():
             if (coordinates := make(few)) is not None:
-                likelihood, roughness = _as_one_gaussian(coordinates, held)
+                likelihood, roughness = _as_one_gaussian(with_arcsinh(coordinates, few), held)
                 likelihoods[way] = likelihood + _WORTH_A_MAP * (way == 0)
                 if roughness < enough(recipe) / 2:
                     break
         way = max(likelihoods, key=likelihoods.__getitem__)
-    return ways[way](particles) or Coordinates(), way
+    return with_arcsinh(ways[way](particles) or Coordinates(), particles), way
 
 
 def _as_one_gaussian(coordinates: Coordinates, points: Points) -> tuple[float, float]:

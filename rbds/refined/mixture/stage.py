@@ -96,7 +96,7 @@ def _over_scales(
     """Fit the few scales alone, and leave every other coordinate standard normal."""
     (z, log_p, score), scales = decoupled.coordinates.pull(sample.points), decoupled.scales
     margin = Points(z[:, scales], log_p - log_normal(z[:, ~scales]), score[:, scales])
-    simple = recipe._replace(triangular=False, noncentring=False, n_eff=None)
+    simple = recipe._replace(triangular=False, noncentring=False, arcsinh=False, n_eff=None)
     small = fit_mixture(density, sample._replace(points=margin), None, True, simple, rng).components
     count, index = len(small), scales.nonzero()[:, 0]
     means, roots = z.new_zeros(count, len(scales)), torch.ones_like(z[0]).diag().repeat(count, 1, 1)
