@@ -25,8 +25,8 @@ from rbds.refined.correctors.hamiltonian import Hamiltonian
 from rbds.refined.diffusion.training import train
 from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.gradient_free.fitting import refit
-from rbds.refined.mixture.coordinates import fit_decoupled
 from rbds.refined.mixture.arcsinh import fit_arcsinh
+from rbds.refined.mixture.coordinates import fit_decoupled
 from rbds.refined.mixture.defensive import at_lost_peaks
 from rbds.refined.mixture.noncentring import fit_noncentring
 from rbds.refined.mixture.stage import fit_mixture
@@ -129,7 +129,7 @@ def defensive():
     c = Case("skewed_1")
     tail = subset_simulation(c.density, c.gaussian, sample := c.weighed(), c.rng)
     defended = checking.defend(c.density, c.gaussian, sample, Recipe(), c.rng)[0]
-    return tail.masses[tail.thin].sum(), len(defended.components)
+    return tail.masses[tail.thin].sum(), defended.components.log_volumes.sum(), *c.scores(defended)
 
 
 def training():
