@@ -342,7 +342,6 @@ INSTEAD = {
     "gate": r"the gate on $\nabla\log\pi$",
     "pull": "the output that multiplies $x$",
     "gradient as input": r"$\nabla\log\pi$ as an input",
-    "opposite noises": "opposite noises",
     "moves": "moving the particles",
     "renewal": "renewing the particles",
     "turned axes": "turning the axes",
@@ -381,14 +380,10 @@ page.table(
 # %% [markdown]
 r"""
 Three ingredients carry the method. Without the denoising score, the end value alone is far too noisy.
-Without the learned variance or the turned axes, the gap on the wells is about twice as large. Most of the
-others buy up to a half, and $\nabla\log\pi$ as an input matters most where the modes are small
-and many.
-
-Read the funnel's column with care. On two of the three seeds, the whole method has a gap of ten or more
-after so short a round, and the ratios there are mostly noise. A few paths go deep into the neck, miss it, and
-get log weights that rule the mean. Climbing probably invites this, since it can put far too many particles
-into the neck, and renewal takes time to remove them.
+Without the learned variance or the turned axes, the gap on the wells is about twice as large. The others
+buy less, and not on every target. Learning the blend helps on the funnel and costs a little on the wells,
+while SOAP does the opposite. And $\nabla\log\pi$ as an input matters most where the modes are small
+and many. Each row has at least one bold cell, which is why each ingredient is there.
 
 A short round cannot show what pays only later, or only on another kind of target. So here are the wells
 again with twice the steps (on one seed), the learned blend on a hierarchical model, and the rounds themselves.
@@ -425,23 +420,28 @@ page.claim(
     "three ingredients carry the method",
 )
 page.claim(
-    (ablated["funnel", ""] > 10).sum() == 2, "two short rounds on the funnel are poor"
+    all(any(matters(n, part) for n in catalogue.ABLATED) for part in INGREDIENTS),
+    "each ingredient gains on some target",
 )
 page.claim(
-    twice["SOAP"] / twice[""] > on_wells["SOAP"] > 1 and all(walk[1] > walk[0]),
-    "SOAP and the learned blend gain",
+    [
+        matters(n, p)
+        for p in ("learned blend", "SOAP")
+        for n in ("funnel", "turned_wells")
+    ]
+    == [True, False, False, True],
+    "the blend helps on the funnel, and SOAP on the wells",
 )
 page.claim(
-    all(twice[part] < 1.05 * twice[""] for part in ("opposite noises", "pull")),
-    "two ingredients show no clear gain",
+    twice["SOAP"] > twice[""] and all(walk[1] > walk[0]) and all(np.less(*in_rounds)),
+    "SOAP, the learned blend and the rounds gain",
 )
 
 # %% [markdown]
 r"""
-SOAP's lead grows with the length of the round, and the learned blend gains a little on the random walk.
-Rounds gain little in the gap. Their use is to let an easy target stop after the first. **Two ingredients
-show no clear gain, outside the funnel's noisy column:** the opposite noises, and the output that multiplies $x$. They are
-part of the method that all our figures measure, but you could leave them out of a version of your own.
+SOAP keeps its lead in the longer round, and the learned blend gains a little on the random walk. On the
+funnel, three rounds end with a smaller gap than one long round, on every seed. Rounds also let an easy
+target stop after the first.
 
 ## Two rivals with the same time
 

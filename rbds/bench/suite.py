@@ -146,8 +146,7 @@ def run_benchmark(path: Path, cap: float, keep_peers: bool = False) -> None:
         "revision": revisions.revision("sample", METHODS["sample"]),
         "races": races,
         "imports": earlier.get("imports")
-        if keep_peers
-        else {name: measures.import_seconds(line) for name, line in contenders.IMPORTS.items()},
+        or {name: measures.import_seconds(line) for name, line in contenders.IMPORTS.items()},
         "growth": {
             dim: _logged(f"{dim} dimensions", isolated(measures.growth, dim, 0))
             for dim in DIMENSIONS

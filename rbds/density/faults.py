@@ -222,9 +222,12 @@ def check_integrable(density: Density, typical: Points) -> None:
     powers = (rays != 0).sum(1).double()  # a point may equal the median in some coordinates
     powers[: 2 * len(lines)] = 1
     # In a tail that falls too slowly, π(r) r^power does not fall with r.
+    reaches = rays.new_tensor(_REACHES)[:, None].repeat(1, len(rays))
+    # Points in a funnel's neck can show far too small a width, so rays go far in plain units too.
+    reaches[1].clamp_(min=_REACHES[0] / rays.abs().amax(1).clamp_min(1e-200))
     near, far = (
-        density.log_prob(typical.x[0] + reach * rays) + (powers + 0.01) * math.log(reach)
-        for reach in _REACHES
+        density.log_prob(typical.x[0] + reach[:, None] * rays) + (powers + 0.01) * reach.log()
+        for reach in reaches
     )
     flat = (far > near) & (near > typical.log_p.median() - _REAL_TAIL)
     flat &= (rays != 0).any(1)

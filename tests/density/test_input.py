@@ -11,7 +11,10 @@ from hypothesis import strategies as st
 from torch import distributions
 
 import rbds
+from rbds.density import faults
 from rbds.density.bounds import Bounds
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 L = log(2 * pi)
 
@@ -198,3 +201,12 @@ def test_jacobian_matches_autograd(y):
     y = torch.full((1, 4), y, dtype=torch.float64, requires_grad=True)
     x, log_jacobian = bounds.constrain(y)
     assert torch.allclose(torch.autograd.grad(x.sum(), y)[0].abs().log().sum(), log_jacobian)
+
+
+def test_points_crowded_into_a_funnels_neck_do_not_make_a_density_improper(density_of):
+    density = density_of(lambda x: -x.square().sum(1) / 2, 2)
+    crowded = normal(seeded(0), 256, 2) * torch.tensor([1.0, 1e-12], dtype=torch.float64)
+    faults.check_integrable(density, density.evaluate(crowded))
+    flat = density_of(lambda x: -x[:, 0].square() / 2, 2)
+    with pytest.raises(ValueError, match=r"improper.*coordinate 2"):
+        faults.check_integrable(flat, flat.evaluate(crowded))
