@@ -192,7 +192,7 @@ standard deviation of $x_1$ should be 3. SMC gives {glue:text}`smc_neck`, the mi
 {glue:text}`alone_neck`, and `rbds.fit` {glue:text}`neck`. The map finds the funnel's exact form, and
 leaves next to nothing for the network.
 
-**On Many-Well, the product proposal does the work.** It is a product of its margins, so [one slice for each
+**On Many-Well, the product proposal does the work.** It is a product of its margins, so [one table for each
 axis](shortcuts.ipynb) gives it exactly, in {glue:text}`our_wells` million evaluations against SMC's
 {glue:text}`smc_wells` million. That says more about the benchmark than about us. With that
 switched off, no mixture can list the 65,536 modes. A small network that is shared by the
@@ -457,16 +457,15 @@ devices, and the last five rows are idle on most of the others. Those of [the la
 
 # %% tags=["hide-input"]
 devices, traps = [None, *catalogue.DEVICES], list(catalogue.SWITCHED_OFF)
-ess_without = np.full((len(devices), len(traps)), np.nan)
+ess_without, errors = np.full((2, len(devices), len(traps)), np.nan)
 wrong, warned = np.zeros((2, *ess_without.shape), bool)
 ax = figures.panels(height=6.0, wide=True)
 for j, name in enumerate(traps):
     for device in (None, *catalogue.SWITCHED_OFF[name]):
         i, record = devices.index(device), page.result(catalogue.without(name, device))
         ess_without[i, j] = record["ess"]
-        wrong[i, j] = (
-            abs(record["log_z"] - targets.get(name).log_z) > 4 * record["log_z_se"]
-        )
+        errors[i, j] = abs(record["log_z"] - targets.get(name).log_z)
+        wrong[i, j] = errors[i, j] > 4 * record["log_z_se"]
         warned[i, j] = any(check[1] == "failed" for check in record["checks"].values())
         text = (
             f"{100 * record['ess']:.0f}"
@@ -502,32 +501,36 @@ def cell(table, device, name):
     return table[devices.index(device), traps.index(name)]
 
 
+silent = {(devices[i], traps[j]): errors[i, j] for i, j in np.argwhere(wrong & ~warned)}
 page.claim(
-    cell(wrong, "sweep", "needle") and (wrong & ~warned).sum() == 1,
-    "only the needle with no sweep is wrong in silence",
+    {key for key, error in silent.items() if error > 0.1}
+    == {("lattice scan", "needle"), ("deflation", "five_modes_20")},
+    "only two cells are far wrong in silence",
 )
-for device in ("warp", "chains", "guards"):
+for device in ("arcsinh map", "chains"):
     page.claim(
         np.nanmax(loss[devices.index(device)]) < 0.1, f"no {device} costs little"
     )
 for device, name in (
     ("peaks", "needle"),
-    ("components", "tilted_banana"),
-    ("bend", "horseshoe"),
-    ("stretch", "latent_curve"),
-    ("diffusion", "latent_curve"),
+    ("mixture", "tilted_banana"),
+    ("triangular map", "horseshoe"),
+    ("defensive components", "horseshoe"),
+    ("non-centring", "latent_curve"),
+    ("corrector", "latent_curve"),
+    ("diffusion", "many_well"),
     ("tempering", "many_well"),
     ("target scores", "many_well"),
     ("coordinate network", "many_well"),
 ):
     page.claim(cell(loss, device, name) > 0.1, f"{name} loses ESS with no {device}")
 page.quote(
-    annealed=cell(ess_without, "components", "egg_box"),
+    annealed=cell(ess_without, "mixture", "egg_box"),
     unannealed=page.result(catalogue.unrescued())["ess"],
 )
 page.claim(
     page.result(catalogue.unrescued())["ess"]
-    < cell(ess_without, "components", "egg_box") / 2,
+    < cell(ess_without, "mixture", "egg_box") / 2,
     "annealing holds up the egg box with one component",
 )
 
@@ -536,20 +539,22 @@ r"""
 Most cells are pale, and with one seed a difference of a few points means nothing. But most rows have
 a dark cell.
 
-- **The sweep and the peaks** find the needle. With no sweep, the ESS is perfect and nine tenths of
-  the mass is missing.
-- **The bend** gets the funnels' necks, and **the stretch** the latent curve.
-- **The warp, the chains and the guards** buy little ESS here. The slices take the Cauchy tails
-  before the warp is asked. The other two are there for an honest error bar, as on
+- **The lattice scan and the peaks** find the needle, and **deflation** finds the narrower of the five
+  modes. Without the scan or deflation the ESS is perfect, and most of the mass is missing.
+- **The triangular map** gets the funnels' necks, and **the defensive components** add to that on the
+  horseshoe. The latent curve needs **non-centring** and a corrector, though not the diffusion in particular.
+- **Tempering, the diffusion, the target's scores and the network for single coordinates** carry
+  Many-Well, when it has no product proposal.
+- **The arcsinh map and the chains** buy little ESS here. The map is there for fits without gradients:
+  one of seven ordered parameters stalls without it. The chains are there for an honest error bar, as on
   [the short parabola](trust.ipynb).
-- **Tempering, the target's scores and the network for single coordinates** carry Many-Well, when
-  it has no slices.
 - **The learned variance** adds nothing here, but [does where there is one component](refined.ipynb).
-- **Annealing** is never called while all else is on. It is what holds up the row with no components:
-  on the egg box, the ESS there is {glue:text}`annealed` with it and {glue:text}`unannealed` without.
+- **Annealing** is not called here while all else is on. It is what holds up the row with no mixture, which has
+  a single Gaussian: on the egg box, the ESS there is {glue:text}`annealed` with it and {glue:text}`unannealed` without.
 
-The table also shows the limit of [the checks](trust.ipynb). The needle's cross comes with no warning,
-since no chain can find a peak that the search has missed.
+The table also shows the limit of [the checks](trust.ipynb). The crosses on the needle and on the five modes come
+with no warning, since no chain can find a peak that the search has missed. Any other cross with no warning is an
+error of less than 0.1, for which the error bar was too small.
 """
 
 # %% [markdown]

@@ -357,10 +357,33 @@ for moved, heading in ((False, "**As drawn**"), (True, "**In other units**")):
             )
         rows.append((f"{dim} dimensions", *cells))
 page.table(("narrowest / widest", *(f"{r:g}" for r in catalogue.WIDTH_RATIOS)), rows)
+page.claim(
+    all(lost[case] < 0.01 for case in lost if case[0] <= 20 and case[1] >= 0.6)
+    and all(lost[case] < 0.01 for case in lost if case[1] == 1),
+    "nothing is lost at equal widths, or down to 0.6 in up to 20 dimensions",
+)
+page.claim(
+    not any(n for (dim, _, moved), n in silent_runs.items() if dim > 20 and not moved)
+    and all(silent_runs[20, 0.4, moved] for moved in (False, True))
+    and all(silent_runs[dim, 0.6, True] for dim in (50, 100)),
+    "modes are lost in silence where the text says",
+)
 
 # %% [markdown]
 r"""
-MISSEDTEXT
+**Modes of equal width are always found here, and so are those down to 0.6 of the widest, in up to 20
+dimensions and in any units.** Beyond that, mass is lost, and what matters is whether we are told.
+
+Once the search has seen two modes of unequal width, it has reason to suspect more. It then tries its probes on
+made-up modes, to learn how narrow one could be and still be found, and it warns if one that is 0.6 as wide as the widest
+would probably escape. That is why every loss in 50 or 100 dimensions comes with a warning in the upper half.
+
+Two kinds of loss are silent. A mode that is under half as wide as the widest can be missed from about ten
+dimensions on, and `check()` then only notes the limit. And in many dimensions the search may find nothing but the
+widest mode. It then sees one Gaussian, which looks exactly like a density that has no other mode, and we
+do not warn of every such density. This is where units still matter: a starting cloud that lies among the modes finds
+a second one far more often than a cloud that lies a thousand widths away. So if you suspect several modes in
+many dimensions, centre your parameters on the region where they lie, and raise `effort`.
 
 ## A gallery of failures
 
