@@ -220,12 +220,15 @@ for call, z in zip(("fit", "sample"), map(np.array, scores.values()), strict=Tru
     )
     page.claim((np.abs(z) < 2).mean() >= 0.9, "the band holds nine runs in ten")
     page.claim(np.abs(z).max() < 4.5, "the figure shows every run")
-on_ridge = np.reshape(scores["rbds.sample"], (k + 1, -1))[1]
-page.quote(
-    warned=warned, ridge_lean=f"{on_ridge.mean():+.1f} ± {stats.sem(on_ridge):.1f}"
-)
+by_target = np.reshape(scores["rbds.sample"], (k + 1, -1))
+low = by_target.mean(1) < -2 * stats.sem(by_target, 1)
 page.claim(
-    on_ridge.mean() < -2 * stats.sem(on_ridge), "rbds.sample leans low on the ridge"
+    np.array(catalogue.COVERAGE_TARGETS)[low].tolist() == ["student"],
+    "rbds.sample leans low on Student's t alone",
+)
+page.quote(
+    warned=warned,
+    lean=f"{by_target[low].mean():+.1f} ± {stats.sem(by_target[low], None):.1f}",
 )
 
 # %% [markdown]
@@ -233,8 +236,8 @@ r"""
 For `rbds.fit` the band holds {glue:text}`fit_covered` of the hundred, and the mean error is
 {glue:text}`fit_lean` standard errors. For `rbds.sample` those figures are
 {glue:text}`sample_covered` and {glue:text}`sample_lean`. The number of runs that warn is
-{glue:text}`warned`. The Cauchy law flatters both, as its fit is nearly exact. And the quick fit has a price on the thin ridge. There `rbds.sample` leans low, by
-{glue:text}`ridge_lean` standard errors, most likely from tips that it leaves undefended.
+{glue:text}`warned`. The Cauchy law flatters both, as its fit is nearly exact. And the quick fit may have a price on Student's $t$. There `rbds.sample` leans low, by
+{glue:text}`lean` standard errors, most likely from tails that it leaves undefended.
 
 ## Pareto $k$, and its limit
 
