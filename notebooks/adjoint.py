@@ -308,16 +308,12 @@ page.claim(
     ),
     "the gap is a tenth or less, and log c is right to 0.02",
 )
-page.claim(
-    [name for name in runs if runs[name]["warnings"]] == ["student"]
-    and "Pareto k" in runs["student"]["warnings"][0],
-    "only Student's t warns, of its tail",
-)
+page.claim(not any(run["warnings"] for run in runs.values()), "no run warns")
 
 # %% [markdown]
 r"""
-They are as good. On Student's $t$ the sampler warns that its weights have a heavy tail, and it is right
-to: normal steps do not reach as far out as that target does. No check can see a mode that both tempering and
+They are as good, and none of these runs warns. But take care with tails as heavy as Student's. Normal
+steps do not reach as far out as that target does, so another run may well warn of heavy-tailed weights. No check can see a mode that both tempering and
 climbing have missed, and [a later chapter](bound.ipynb) shows such a case.
 
 ## Beside the published samplers
@@ -375,15 +371,16 @@ page.table(
 
 # %% [markdown]
 r"""
-Five are within twice the floor, with no box, and the spaced mixture is just beyond that. But is it worth its minutes? Here it stands beside
+Four are within twice the floor, with no box, and the two mixtures are just beyond that. But is it worth its minutes? Here it stands beside
 [`rbds.fit`](refined.ipynb), our sampler that starts from a Gaussian mixture, on one seed each.
 """
 
 # %% tags=["hide-input"]
 page.claim(
-    [n for n, r in zip(names, ratios, strict=True) if r > 2] == ["spaced_mixture"]
+    [n for n, r in zip(names, ratios, strict=True) if r > 2]
+    == ["mixture", "spaced_mixture"]
     and ratios.max() < 2.3,
-    "five are within twice the floor, and the spaced mixture is just beyond",
+    "four are within twice the floor, and the two mixtures are just beyond",
 )
 rivals = {
     name: page.result(

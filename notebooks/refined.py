@@ -452,7 +452,8 @@ The components then live in the new coordinates, and the Jacobian joins the weig
 
 Here is the package's own code. We have met `search`, `fit_mixture` and `train`. `reweigh`, `defend` and `diagnose` look for mass that the
 proposal misses, and are the subject of [the next chapter](trust.ipynb). `at_lost_peaks` gives a component
-back to a peak that the particles have lost. `will_do` and `easy` spare work that would not
+back to a peak that the particles have lost, and `last_refit` takes the noise out of a nearly perfect mixture.
+`will_do` and `easy` spare work that would not
 repay, as [a later chapter](shortcuts.ipynb) explains.
 
 The diffusion is one kind of **corrector**: something that moves the mixture's draws nearer to $\pi$, and
@@ -498,7 +499,10 @@ page.table(
 _, denoising, with_scores, with_variance, full, untrained = (
     page.values(runs, "ess") for runs in ladder.values()
 )
-page.claim((with_scores - denoising < 0.1).all(), "the target's score adds little")
+page.claim(
+    ((with_scores - denoising < 0.1) == [True, True, False, True]).all(),
+    "the target's score adds little, but on the rings",
+)
 page.claim(
     (with_variance > with_scores)[:3].all(),
     "the learned variance helps in the plane",
@@ -511,7 +515,7 @@ page.claim(
 # %% [markdown]
 r"""
 Read the table downwards, and remember that it is one seed. The target's score adds little in so few
-dimensions. The learned variance helps in the plane. No network in a single component learns the funnel.
+dimensions, except on the rings. The learned variance helps in the plane. No network in a single component learns the funnel.
 
 The last row is the important one. With no training, the sampler is just importance sampling from
 the Gaussian mixture, in its new coordinates. We call that **the mixture alone**. It beats

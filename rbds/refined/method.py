@@ -11,7 +11,13 @@ from rbds.refined.correctors.choice import WILD, add_corrector
 from rbds.refined.cost_model import SOUND
 from rbds.refined.diffusion.training import train
 from rbds.refined.mixture.defensive import at_lost_peaks
-from rbds.refined.mixture.stage import first_mixture, fit_mixture, slightly_skewed, will_do
+from rbds.refined.mixture.stage import (
+    first_mixture,
+    fit_mixture,
+    last_refit,
+    slightly_skewed,
+    will_do,
+)
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import WITNESSES, Fitted, Keep, draft
 from rbds.refined.search.stage import search
@@ -52,6 +58,8 @@ def method(
     assert mixture is not None
     density.meter.announce("covering the tails")
     proposal, sample, tail = defend(density, mixture.proposal, sample, recipe, rng, easy)
+    if recipe.last_refit and not recipe.n_eff and proposal.components is mixture.components:
+        proposal = last_refit(mixture, sample)
     density.meter.announce("refining")
     rough, body = sample.kl, len(mixture.components)
     proposal, sample, steps = train(density, proposal, body, sample, recipe, rng)

@@ -40,3 +40,4 @@ class Recipe(NamedTuple):
     network: bool = True  # False leaves the other correctors
     control_variate: bool = True  # of a fit without gradients
     lost_peaks: bool = True  # of the mixture
+    last_refit: bool = True  # of the mixture

@@ -26,10 +26,11 @@ from rbds.refined.diffusion.training import train
 from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.gradient_free.fitting import refit
 from rbds.refined.mixture.arcsinh import fit_arcsinh
+from rbds.refined.mixture.contest import Mixture
 from rbds.refined.mixture.coordinates import fit_decoupled
 from rbds.refined.mixture.defensive import at_lost_peaks
 from rbds.refined.mixture.noncentring import fit_noncentring
-from rbds.refined.mixture.stage import fit_mixture
+from rbds.refined.mixture.stage import fit_mixture, last_refit
 from rbds.refined.mixture.triangular import fit_triangular
 from rbds.refined.problem import pose
 from rbds.refined.proposal import Proposal, weigh
@@ -108,6 +109,14 @@ def triangular():
     return c.straightened(fit_triangular(c.points, torch.arange(10).flip(0)))
 
 
+def refitted():
+    c = Case("correlated_gaussian")
+    mixture = Mixture(c.gaussian.components)
+    q = last_refit(mixture, c.weighed()._replace(kl=0.004)).components
+    assert q is not mixture.components
+    return *q.means[0], q.log_volumes[0]
+
+
 def arcsinh():
     c = Case("student")
     return c.straightened(fit_arcsinh(c.points.x))
@@ -166,7 +175,7 @@ DEVICES = {
     "lattice and product": lambda: searched("quartic"),
     "variational": lambda: searched("skewed_15"),
     **{f.__name__: f for f in (deflation, tempering, mixture, lost_peaks, defensive, training)},
-    **{f.__name__: f for f in (triangular, noncentring, arcsinh, diagonalisation)},
+    **{f.__name__: f for f in (triangular, noncentring, arcsinh, refitted, diagonalisation)},
     **{f.__name__: f for f in (hamiltonian, annealing, without_gradients)},
 }
 

@@ -66,7 +66,7 @@ class _Entry(NamedTuple):
     as_it_is: bool  # hundreds of exact peaks would only blur if they were refitted
 
 
-def _parameters(count: int, dim: int, diagonal: bool) -> int:
+def parameters(count: int, dim: int, diagonal: bool) -> int:
     return count * (1 + dim + (dim if diagonal else dim * (dim + 1) // 2))
 
 
@@ -133,7 +133,7 @@ class Contest:
 
         def cost(entry: _Entry) -> float:
             q, coordinates, diagonal, *_ = entry.mixture
-            size = _parameters(len(q), self.dim, diagonal) ** self.criteria.size_penalty
+            size = parameters(len(q), self.dim, diagonal) ** self.criteria.size_penalty
             size *= len(q) ** burden * (1 + _CHANCE_GAIN * (kl > _LOST and not coordinates.plain))
             return float((entry.log_ratio - best.log_ratio + kl + CLOSE_ENOUGH) * size)
 
@@ -158,5 +158,5 @@ class Contest:
         if count == 1:
             return [False, True] if len(self.used) > 4 * self.dim else [True]
         most = len(self.used) / self.criteria.points_per_parameter
-        kinds = [kind for kind in (False, True) if _parameters(count, self.dim, kind) <= most]
+        kinds = [kind for kind in (False, True) if parameters(count, self.dim, kind) <= most]
         return kinds[: 1 + (self.dim >= MANY_DIM)]

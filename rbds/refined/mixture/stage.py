@@ -8,7 +8,8 @@ from torch import Generator
 from rbds.density import Density, Points
 from rbds.mcmc.components import Components
 from rbds.refined.cost_model import enough
-from rbds.refined.mixture.contest import FEW_CALLS, SLIGHT_KL, SPEED, Contest, Mixture
+from rbds.refined.mixture.clustering import improve
+from rbds.refined.mixture.contest import FEW_CALLS, SLIGHT_KL, SPEED, Contest, Mixture, parameters
 from rbds.refined.mixture.coordinates import (
     DECOUPLED,
     NONCENTRED,
@@ -17,7 +18,7 @@ from rbds.refined.mixture.coordinates import (
     fit_coordinates,
     fit_decoupled,
 )
-from rbds.refined.proposal import MOST_DIM_IN_FULL, Sample
+from rbds.refined.proposal import DRAWS, MOST_DIM_IN_FULL, Proposal, Sample
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.shortcut import MANY_DIM, PRODUCT_KL
 from rbds.refined.search.stage import Found
@@ -25,6 +26,7 @@ from rbds.tools.randomness import log_normal
 
 _DIFFUSE = 0.01  # nats for each dimension: a KL that no change of coordinates would gather
 _MAP_PARTICLES = 4096
+_NEARLY_PERFECT = 0.005  # nats of KL, below which no network is trained
 
 
 def first_mixture(peaks: Components | None, recipe: Recipe) -> Mixture | None:
@@ -103,3 +105,16 @@ def _over_scales(
     means[:, index], roots[:, index[:, None], index] = small.means, small.roots
     whole = Components(small.masses, means, roots)
     return Mixture(whole, decoupled.coordinates, way=DECOUPLED, exact=decoupled)
+
+
+def last_refit(mixture: Mixture, sample: Sample) -> Proposal:
+    """A nearly perfect mixture, after one more step of EM on the last sample, which is the best.
+
+    Its KL is mostly the noise of its first particles. The weights hide that, but raw draws show it.
+    """
+    q, coordinates, diagonal, *_ = mixture
+    noise = parameters(len(q), q.means.shape[1], diagonal) / (2 * DRAWS)
+    if q.margins or mixture.exact or not noise < sample.kl < _NEARLY_PERFECT:
+        return mixture.proposal
+    z = coordinates.straighten(sample.points.x)[0]
+    return Proposal(improve(q, diagonal, z, sample.weights, 1), coordinates)
