@@ -20,7 +20,8 @@ from rbds.report import figures, page
 page.setup()
 bench, titles = page.benchmark(), figures.TITLES
 today = revisions.revision("sample", methods.METHODS["sample"])
-page.claim(revisions.same(bench["revision"], today), "the benchmark is of today's code")
+current = bench.get("method") == "sample" and revisions.same(bench["revision"], today)
+imports = [f"{s:.1f} s for {name}" for name, s in bench.get("imports", {}).items()]
 races, machine, cap = bench["races"], bench["machine"], bench["cap"]
 OURS, PEERS = "rbds.sample", ("NumPyro NUTS", "BlackJAX SMC")
 
@@ -44,7 +45,8 @@ def is_right(name, method):
 page.quote(
     cap=f"{cap:g}",
     processor=machine["processor"],
-    imports=", ".join(f"{s:.1f} s for {name}" for name, s in bench["imports"].items()),
+    imports="the imports" + f", which take {', '.join(imports)}" * bool(imports),
+    code="the present code" if current else "an earlier revision of the sampler",
     sitting=(
         f"The peers' results are kept from an earlier run ({bench['peers_processor']})."
         if bench["peers_kept"]
@@ -85,6 +87,8 @@ eights, which a plane can separate. The truth comes from a million exact draws o
 regressions, from 1.5 million weighted draws of a Student $t$.
 
 ## The race
+
+The times on this page were measured with {glue:text}`code`.
 """
 
 # %% tags=["hide-input"]
@@ -137,7 +141,9 @@ page.table(
         for name, pair in ratios.items()
     ],
 )
-page.quote(digits=ratios["digits"][0])
+hard = np.array([ratios[n] for n in ("cancer", "digits", "skewed_60", "many_well")])
+cold, warm = (f"{column.min():.1f} to {column.max():.1f}" for column in hard.T)
+page.quote(digits=ratios["digits"][0], cold=cold, warm=warm)
 page.claim(
     {name for name, pair in ratios.items() if pair[0] < 3} == {"digits", "turned_wells"}
     and set(races) - set(ratios) == {"funnel"}
@@ -160,8 +166,9 @@ page.claim(
 
 # %% [markdown]
 r"""
-Counting the whole wait, `rbds.sample` is at least three times faster on six of these eight targets,
-though only just on eight schools.
+The rings, GMM-40 and eight schools are too easy to carry a claim of speed, as the controls below show. On
+the four harder targets that both we and a peer get right, **the faster peer takes {glue:text}`cold` times as long as we do
+with its compiling, and {glue:text}`warm` times without it.**
 On the funnel, which is not in the table, both peers miss the neck and only ours is right.
 
 **Where we lose.**
@@ -207,7 +214,7 @@ because [our cost model](shortcuts.ipynb) rules that out for so few draws. So th
 
 `make bench ARGS="--cap 60"` repeats the measurements. Each run has a new process on one core of an otherwise idle
 two-core virtual machine ({glue:text}`processor`), and a cap of {glue:text}`cap` seconds.
-{glue:text}`sitting` The versions are {glue:text}`versions`. The clock starts after the imports, which take {glue:text}`imports`. Real effective
+{glue:text}`sitting` The versions are {glue:text}`versions`. The clock starts after the {glue:text}`imports`. Real effective
 draws are uncertain by a quarter or more, and this machine's speed drifts, so a ratio under two is
 weak evidence.
 
@@ -330,12 +337,23 @@ errors, bars = (
 )
 on_ridge = np.repeat(np.equal(whole, "Rosenbrock-8"), len(errors) // len(whole))
 peer_effective = np.hstack([of_race(p, "nautilus", "effective") for p in finished])
+per_draw = {
+    p: shares[p]
+    * np.median(of_race(p, "nautilus", "effective"))
+    / np.median(of_race(p, OURS, "effective"))
+    for p in finished
+}
+page.claim(
+    {p for p in finished if per_draw[p] > 1} == {"Funnel-6", "Needles-5"},
+    "for each effective draw, nautilus is the cheaper on two problems",
+)
 pool = counted["pool"]
 page.quote(
     nautilus=counted["nautilus"],
     race_cap=f"{counted['cap']:g}",
     least=f"{min(shares[p] for p in finished):.0%}",
     most=f"{max(shares[p] for p in finished):.0%}",
+    per_draw=f"{min(per_draw.values()):.0%} to {max(per_draw.values()):.0%}",
     overshoot=float(peer_effective.max()),
     covered=f"{(abs(errors) < 2 * bars).sum()} of the {len(errors)}",
     pool_call=f"{1000 * pool['call']:g}",
@@ -376,7 +394,8 @@ so that race is open. Leaving out the needles, all our errors are under 0.03, an
 - *On Rosenbrock-8 our error bar can be too small.* The ridge is long and thin, and an estimate that
   misses its far ends comes out low.
 - *nautilus often gives more than it was asked for*, up to {glue:text}`overshoot` effective draws,
-  because it must first finish exploring. For each effective draw, it can then be the cheaper one. Fewer live points might also save it calls. We did not tune it.
+  because it must first finish exploring. For each effective draw, by each sampler's own count, our calls are {glue:text}`per_draw` of
+  its calls, and it is the cheaper one on Funnel-6 and on the needles. Fewer live points might also save it calls. We did not tune it.
 - *We built our method while looking at these problems.* Expect less on others.
 
 `make bench ARGS=--calls` repeats the race. It has five seeds for ours, and one or three for nautilus,
@@ -496,7 +515,7 @@ use the direct $Z$, which has no second derivative to save.
 
 ## Retraining the book
 
-These are sums of the times in the stored records, which were made on the same machine. Those of
+These are sums of the times in the stored records. They come from machines whose speeds differ by up to a factor of two. Those of
 the paper's method were timed with the fused step, so allow for the ratio above.
 """
 
@@ -526,10 +545,10 @@ page.table(
 r"""
 ## Recap
 
-- From a cold start, `rbds.sample` is usually several times faster than compiled NUTS or SMC.
+- From a cold start, `rbds.sample` is several times faster than compiled NUTS or SMC on four of our harder targets.
 - Much of that is their compiling. Without it, they win on small or steep-walled problems.
 - With very many modes and no structure to find, use SMC.
-- Without gradients, it takes a half to two thirds of nautilus's calls to reach 10,000 effective draws. Both can
+- Without gradients, it takes about half of nautilus's calls to reach 10,000 effective draws, though not always fewer for each draw. Both can
   miss a narrow mode.
 
 ## Further reading

@@ -143,6 +143,7 @@ def run_benchmark(path: Path, cap: float, keep_peers: bool = False) -> None:
         "machine": machine() | peers,
         "peers_processor": earlier.get("peers_processor", machine()["processor"]),
         "peers_kept": keep_peers,
+        "method": "sample",  # whose revision this is
         "revision": revisions.revision("sample", METHODS["sample"]),
         "races": races,
         "imports": earlier.get("imports")
