@@ -85,7 +85,8 @@ def test_the_old_calls_of_the_chapters_on_rbds_fit_run_todays_code():
     from rbds.refined.recipe import Recipe
 
     recipe = Recipe(0.1, most_charts=2, bend=False, warp=False)._replace(turn=False)
-    assert recipe == Recipe(0.1, most_components=2, triangular=False, diagonalisation=False)
+    off = dict.fromkeys(("triangular", "arcsinh", "diagonalisation"), False)
+    assert recipe == Recipe(0.1, most_components=2, **off)
     density, _, cloud, rng = pose(lambda x: -x.square().sum(1) / 18, 1)
     ledger = Ledger.empty(cloud).after(density, cloud, 2000, rng)
     mixture = refit(density, ledger, ledger.coldest(0, 99), None, recipe, rng)
