@@ -1,7 +1,7 @@
-"""The runs of `rbds.bsde.fit` replay from exact draws, so that nobody can vouch for a change.
+"""The first training steps in more dimensions replay, so that nobody can vouch for a change.
 
-Their records start from tempering, which magnifies rounding, and so do not replay on another
-processor. After declaring a new revision of one of them, run this file to store its numbers.
+The records of `rbds.bsde.fit` start from tempering, which magnifies rounding, so those runs replay
+from exact draws. After declaring a new revision of one of them, run this file to store its numbers.
 """
 
 import json
@@ -16,6 +16,7 @@ from rbds import targets
 from rbds.bsde.training import train
 from rbds.experiments import adjoint_runs, catalogue, revisions
 from rbds.experiments.methods import execute
+from rbds.experiments.store import Store
 from rbds.mcmc.particles import Particles
 from rbds.mcmc.whitening import Whitening
 
@@ -61,6 +62,19 @@ def test_a_run_starts_as_it_did_when_its_revision_was_declared(run):
     stored = json.loads(STORED.read_bytes())
     assert label(run) in stored, f"there is a new revision, so run python {__file__}"
     assert first_losses(run) == pytest.approx(stored[label(run)], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        *(catalogue.compared("bimodal_5", name) for name in ("paper", "mended")),
+        catalogue.compared("bimodal_20", "paper", exact_states=True),
+    ],
+    ids=lambda run: run.key,
+)
+def test_a_run_that_needs_no_tempering_starts_as_its_record_does(root, run):
+    record = Store(root / "book/results").read(run)
+    assert first_losses(run) == pytest.approx(record["first_steps"], rel=0.02)
 
 
 if __name__ == "__main__":

@@ -116,27 +116,6 @@ def test_controls_replay(store, run):
         assert again[key] == pytest.approx(stored[key], rel=1e-3, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    "run",
-    [
-        *(catalogue.compared("bimodal_5", name) for name in ("paper", "mended")),
-        catalogue.compared("bimodal_20", "paper", exact_states=True),
-    ],
-    ids=lambda r: r.key,
-)
-def test_the_first_steps_in_more_dimensions_replay(store, run, monkeypatch):
-    stored, losses = store.read(run)["first_steps"], []
-
-    def first_steps_only(*arguments):
-        losses.extend(islice(train(*arguments), len(stored)))
-        raise InterruptedError
-
-    monkeypatch.setattr("rbds.bsde.sampler.train", first_steps_only)
-    with pytest.raises(InterruptedError):
-        execute(run)
-    assert losses == pytest.approx(stored, rel=0.02)
-
-
 def test_each_ablation_changes_one_literal_setting():
     for name, variant in product(targets.PAPER_NAMES, catalogue.ABLATIONS):
         settings = catalogue.ablation(name, variant, 0).settings
