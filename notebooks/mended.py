@@ -458,10 +458,13 @@ page.claim(
 )
 by_ends = gain("+ penalty", "+ end points", TV)
 page.claim((by_ends > 2).all(), "the end points more than halve the TV")
+old_form = [got[name]["all but the form"][W1] for name in names]
 page.claim(
-    list(gain("all but the form", "+ end points", W1) > 50) == [True, False, True],
-    "the paper's form of u serves the quartic alone",
+    old_form[1] < 2
+    and list(gain("all but the form", "as written", W1) > 1) == [True, False, True],
+    "the paper's form of u serves the quartic, and elsewhere is worse than no change",
 )
+page.quote(old_form_mixture=old_form[0], old_form_rings=old_form[2])
 by_replay = gain("+ penalty", "no survey", TV)
 by_the_rest = gain("no survey", "+ end points", TV)
 page.claim(
@@ -505,8 +508,9 @@ total variation by {glue:text}`replay`. The survey and the priority, with broad 
 it by a further {glue:text}`rest`. So both halves of the bundle help. We have not split the second half further.
 
 *All but the form* has the other four changes, and the paper's networks and clipping. That is enough
-for the quartic. But on the other two, whose $Z$ has a network of its own, it fails altogether. We
-did not adapt those networks to the new grid, and the hybrid has no consistency loss here.
+for the quartic, where $W_1$ is within twice the floor. But on the other two, whose $Z$ has a network of its own,
+$W_1$ is even larger than with no change at all. It is {glue:text}`old_form_mixture` times the floor on the spaced
+mixture, and {glue:text}`old_form_rings` times on the rings. We did not adapt those networks to the new grid, and the hybrid has no consistency loss here.
 
 *The paper's loss* has our grid and our form of $u$, and replays as large a share of its states as
 we do. That helps on the spaced mixture and the rings, and hurts on the quartic. Its total variation
