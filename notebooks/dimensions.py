@@ -20,9 +20,9 @@ independent, and each has a wide mode with 70% of the mass and a narrow one with
 modes, but the valleys between them are shallow. The family suits the paper's settings, since each
 coordinate has about unit variance, and the box $[-3,3]^n$ fits it well.
 
-Each sampler gets the paper's 2,000 training steps, which take about half a minute. The paper's sampler has
-its baseline settings, and the direct $Z$ of [paper (19)](#paper-19), as it has for its own mixtures. Our measure
-is the gap. Since the coordinates are independent, a sampler that did equally well on each would have a gap in
+Each sampler gets the paper's 2,000 training steps, which typically take {glue:text}`step_seconds` seconds on one core.
+The paper's sampler has its baseline settings, and the direct $Z$ of [paper (19)](#paper-19), as it has for its own
+mixtures. Our measure is the gap. Since the coordinates are independent, a sampler that did equally well on each would have a gap in
 proportion to $n$.
 """
 
@@ -108,6 +108,13 @@ page.claim(
     all(values[-1] / values[0] > 25 for values in middle.values()),
     "the gaps grow faster than the dimension",
 )
+trained = page.results(
+    catalogue.compared(name, kind, seed)
+    for name in catalogue.FAMILY
+    for kind in labels
+    for seed in two
+)
+page.quote(step_seconds=np.median(page.values(trained, "fit_seconds")))
 
 # %% [markdown]
 r"""
@@ -244,8 +251,8 @@ training either. Good states alone will not save it, so let us look at what it d
 ## The third suspect: the loss
 
 Now we hold everything else fixed. Every run below has the network, the units, the step, the particles and
-the optimiser of `rbds.bsde.fit`, and about 25 seconds of training. Only the loss changes. All but the last
-are made of residuals of the BSDE, over different stretches of a path. The four in the middle are the usual
+the optimiser of `rbds.bsde.fit`, and about {glue:text}`loss_seconds` seconds of training. Only the loss changes.
+All but the last are made of residuals of the BSDE, over different stretches of a path. The four in the middle are the usual
 losses of diffusion samplers, and we give them the names that they have in that literature.
 
 | Loss | What it makes small |
@@ -270,15 +277,15 @@ page.source(
 r"""
 We tried to make the rivals strong. A loss on whole paths pays for every time step, so all runs use only
 32 of them. Half of the paths in a batch are made backwards from the particles, so that it cannot lose a mode; only the
-reverse KL must use the sampler's own. Very low values of $\log\pi$ are softened, so that one stray path
-cannot rule a batch. And for each loss we tried three learning rates, on another seed.
+reverse KL must use the sampler's own. And each rival has the best of three learning rates, which we tried on
+Many-Well with another seed.
 """
 
 # %% tags=["hide-input"]
 loss_names = {name: name or "regression" for name in catalogue.LOSSES}
 palette = [figures.PAPER, figures.TUNED, figures.MENDED, figures.MALA]
 palette += [figures.OTHER, figures.SMC, figures.REFINED]
-by_loss = {}
+by_loss, spent = {}, []
 axes = figures.panels(2, height=4.1)
 for ax, name in zip(axes, catalogue.LOSS_TARGETS, strict=True):
     log_c = rbds.targets.get(name).log_z
@@ -290,6 +297,7 @@ for ax, name in zip(axes, catalogue.LOSS_TARGETS, strict=True):
             for run in page.results(runs)
         ]
         seconds, elbo = np.median(np.array(looks, dtype=float), 0).T
+        spent.append(seconds[-1])
         shown, style = label if ax is axes[0] else None, "-"
         if loss == "log-variance":  # it lies on top of trajectory balance
             style = "--"
@@ -298,9 +306,11 @@ for ax, name in zip(axes, catalogue.LOSS_TARGETS, strict=True):
     ax.xaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
-axes[0].set_yticks([0.25, 0.5, 1, 2, 4])
-axes[1].set_yticks([3, 10, 30, 100, 300])
-_ = ax.figure.legend(loc="outside lower center", ncols=3, fontsize="small")
+    ax.set_xticks([1, 3, 10, 30])
+axes[0].set_yticks([0.4, 0.6, 0.8, 1])
+axes[1].set_yticks([2, 5, 10, 20])
+ax.figure.legend(loc="outside lower center", ncols=3, fontsize="small")
+page.quote(loss_seconds=np.median(spent))
 
 # %% [markdown] tags=["caption"]
 r"""
@@ -323,7 +333,21 @@ for name in catalogue.LOSS_TARGETS:
     untrained = page.result(catalogue.with_loss(name, "the paper's", 0))["progress"][0]
     start = rbds.targets.get(name).log_z - untrained[1]
     page.claim(
-        by_loss[name, "the paper's"].min() > start, "it ends worse than it began"
+        by_loss[name, "the paper's"].min() > 0.9 * start,
+        "the paper's loss removes less than a tenth of the gap",
+    )
+    page.claim(
+        by_loss[name, "the paper's, on our steps"].max()
+        < by_loss[name, "the paper's"].min(),
+        "our steps help the paper's loss",
+    )
+    page.claim(
+        set(ranked[1:4]) == {"trajectory balance", "log-variance", "reverse KL"},
+        "the losses on whole paths beat those that need u",
+    )
+    page.claim(
+        name != "many_well" or ranked[1] == "reverse KL",
+        "the reverse KL is the strongest rival on Many-Well",
     )
     page.claim(ranked[-1] == "the paper's", "the paper's loss is the worst")
     page.claim(ranked[0] == "" and second > 2 * best, "the regression is twice as good")
@@ -331,14 +355,15 @@ for name in catalogue.LOSS_TARGETS:
 # %% [markdown]
 r"""
 **The paper's loss is the worst on both targets, even with our network and our states.** Our units and
-our gate give the untrained sampler a head start, and that loss leaves it worse than it began. Taking the change of
-$Y$ from the step's weight helps a good deal on the family, so Euler's residual is a part of the trouble. But
-on Many-Well neither version learns at all. Our reading is that a short residual tells the control only to
+our gate give the untrained sampler a head start, and that loss removes less than a tenth of the gap that
+is left. Taking the change of $Y$ from the step's weight helps on both targets, so Euler's residual is a part of the
+trouble. But all three losses that need $u$ learn slowly. Our reading is that a short residual tells the control only to
 agree with $u$ a few steps later, so the truth must travel back from $T$ through a second network that is
 itself still wrong. We tried one form of that network, and another might do better.
 
-The three losses on whole paths need no $u$, and they do learn. So does sub-trajectory balance, more slowly. **The regression is better still, by a factor of
-two or more.** A likely reason is that it gets a whole vector of information from each state, where a path gives one number for all
+The three losses on whole paths need no $u$, and they get further. On Many-Well the reverse KL is the strongest
+of them. **The regression is better still, with about half the gap of its best rival.**
+A likely reason is that it gets a whole vector of information from each state, where a path's residual is one number for all
 its states. These are budgets of seconds, and the lines are still falling. They show which loss gets there
 first on a laptop, and not which would win after hours on a GPU.
 
@@ -467,7 +492,7 @@ target stop after the first.
 ## Two rivals with the same time
 
 The particles that we train on come from tempering, so a sceptic will ask why we do not simply use those.
-We give tempering alone about the time of a short run from above, and spend it on more particles and
+We give tempering alone about the time of a short run from above (more on the funnel), and spend it on more particles and
 moves. We also run [`rbds.fit`](refined.ipynb), our sampler that starts from a mixture of Gaussians, which decides
 for itself when to stop. Tempering has no gap, so
 we compare the error of $\log c$. Stored runs may come from different processors, so the seconds are good only to a
@@ -529,7 +554,7 @@ products of independent parts, and it finds coordinates in which the funnel is n
 its one estimate of $\log c$ happens to be close. **Tempering alone is as good as the short diffusion for $\log c$** on all but the funnel, where it
 misses the neck and the diffusion gets part of the way in.
 
-So if you want one value of $\log c$ in half a minute, the diffusion has little to offer over the tempering
+So if you want one quick value of $\log c$, the diffusion has little to offer over the tempering
 that it starts with. What the training buys is a *sampler*. Its draws are independent, each has a weight, and so
 every estimate has an error bar and a check. The particles of tempering are related to each other, and one run
 of it does not show its own error. And with a few minutes, the diffusion

@@ -510,7 +510,8 @@ it by a further {glue:text}`rest`. So both halves of the bundle help. We have no
 *All but the form* has the other four changes, and the paper's networks and clipping. That is enough
 for the quartic, where $W_1$ is within twice the floor. But on the other two, whose $Z$ has a network of its own,
 $W_1$ is even larger than with no change at all. It is {glue:text}`old_form_mixture` times the floor on the spaced
-mixture, and {glue:text}`old_form_rings` times on the rings. We did not adapt those networks to the new grid, and the hybrid has no consistency loss here.
+mixture, and {glue:text}`old_form_rings` times on the rings. We did not adapt those networks to the new grid,
+and the hybrid has no consistency loss here.
 
 *The paper's loss* has our grid and our form of $u$, and replays as large a share of its states as
 we do. That helps on the spaced mixture and the rings, and hurts on the quartic. Its total variation

@@ -60,6 +60,10 @@ ERRORS = [
     Error("baselines/path_losses.py", "- noising + self.dim * tick", "- noising",
           "baselines/test_path_losses.py::"
           "test_subtrajectory_balance_is_the_weighted_mean_over_all_pairs_of_times"),
+    Error("baselines/path_losses.py", "self.log_pi(x) + log_ratio",
+          "self.log_pi(x).clamp_min(-20) + log_ratio",
+          "baselines/test_path_losses.py::"
+          "test_reverse_kl_is_minus_the_elbo_even_for_paths_that_stray"),
     Error("targets/propagation.py", "-(misses**2) / 2", "-(misses**2)",
           "targets/test_propagation.py::test_a_step_may_have_a_variance_for_each_state_and_axis"),
     Error("mcmc/particles.py", "log_weights.softmax(0)", "(0 * log_weights).softmax(0)",

@@ -32,22 +32,16 @@ class Model(networks.Model):
         self.target, self.target_score = target, self._score
         self.value_net = perceptron([s.width] * s.depth, True, rng, self.dim + 6, 1)
         self.shift = nn.Parameter(self.betas.new_zeros(1))
-        self.floor = float(self.log_prob(target.units.whitened(target.points.x)).min())
         with torch.no_grad():
             self.guess = float(self.log_weights(_FIRST_PATHS, rng).mean())
 
-    def _log_prob(self, y: Tensor) -> Tensor:
-        """`log_prob`, with a graph for autograd."""
+    def log_pi(self, y: Tensor) -> Tensor:
+        """`log_prob`, with a graph for autograd. Softened tails would have infinite mass."""
         units = self.target.units
         return self.target.density.function(units.unwhitened(y)) + units.root.slogdet()[1]
 
     def _score(self, y: Tensor) -> Tensor:
-        return value_and_gradient(self._log_prob, y)[1] if y.requires_grad else self.target.score(y)
-
-    def log_pi(self, y: Tensor) -> Tensor:
-        """log π, softened below its least value at a particle, so that no stray path rules."""
-        log_pi = self._log_prob(y)
-        return log_pi.maximum(self.floor + (log_pi - self.floor).asinh())
+        return value_and_gradient(self.log_pi, y)[1] if y.requires_grad else self.target.score(y)
 
     def log_weights(self, count: int, rng: Generator) -> Tensor:
         """Of fresh paths, with the graph of all their steps."""

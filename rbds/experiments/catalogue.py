@@ -82,15 +82,15 @@ BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60")
 # The three samplers side by side, and the target on which their controls run.
 SAMPLERS = ("paper", "mended", "bsde")
 FAMILY, CONTROLLED = tuple(f"bimodal_{dim}" for dim in (2, 5, 10, 20, 50)), "bimodal_20"
-# For each loss: the steps that take about 25 s, its batch, and its rate. Three rates were tried for
-# 10 s on Many-Well. The first two losses gained from none, and the third diverges later at 3e-3.
+# For each loss: steps that take about the same time, its batch, and its rate. A rival's rate is the
+# best of three on Many-Well, with seed 3. The reverse KL did no better at a fourth, 3e-2.
 LOSSES: dict[str, tuple[int, int, float]] = {
-    "the paper's": (750, 256, 1e-3),
+    "the paper's": (750, 256, 3e-4),
     "the paper's, on our steps": (550, 256, 1e-3),
-    "sub-trajectory balance": (900, 16, 1e-3),
+    "sub-trajectory balance": (900, 16, 3e-3),
     "trajectory balance": (1040, 16, 3e-3),
     "log-variance": (1040, 16, 3e-3),
-    "reverse KL": (190, 64, 3e-3),
+    "reverse KL": (190, 64, 1e-2),
     "": (1800, 512, 3e-3),  # the regression
 }
 LOSS_TARGETS = (CONTROLLED, "many_well")

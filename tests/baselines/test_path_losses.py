@@ -90,6 +90,15 @@ def test_reverse_kl_has_the_gradient_of_the_elbo_through_the_score_too(shaken):
     assert slope == pytest.approx((loss(0.01).item() - loss(-0.02).item()) / 0.02, rel=0.01)
 
 
+def test_reverse_kl_is_minus_the_elbo_even_for_paths_that_stray(particles):
+    method, _ = built(particles, "reverse KL", batch_size=4000)
+    method.model.net[-1].bias.data[0] += 4  # far beyond the particles
+    log_w = method.draw(4000, seeded(0))[1]
+    error = log_w.std().item() * (2 / len(log_w)) ** 0.5
+    found = path_losses.reverse_kl(method.model, method.states, seeded(1)).item()
+    assert found == pytest.approx(-log_w.mean().item(), abs=4 * error)
+
+
 @pytest.mark.parametrize("loss", [name for name in path_losses.LOSSES if name != "the paper's"])
 def test_each_loss_on_our_steps_closes_the_gap(particles, loss):
     def gap():
