@@ -229,6 +229,25 @@ def test_what_is_too_wide_is_found_and_scrolls_to_both_ends(site):
         assert "runs off" in faults()
 
 
+STRANDED = """() => [...document.querySelectorAll("span.math")].filter(formula => {
+  const after = formula.nextSibling, mark = document.createRange();
+  if (!/^[.,;:)]/.test(after?.data ?? "")) return false;
+  mark.setStart(after, 0);
+  mark.setEnd(after, 1);
+  return mark.getBoundingClientRect().top > formula.getBoundingClientRect().bottom - 2;
+}).length"""
+
+
+def test_punctuation_stays_on_the_line_of_its_formula(site):
+    with opened(viewport=PHONE) as tab:
+        tab.goto((site / "book/pages/proofs.html").as_uri())
+        tab.evaluate(UNFOLD)
+        tab.add_style_tag(content="article p { width: 0 }")  # so that lines break where they can
+        assert tab.evaluate(STRANDED) == 0
+        tab.add_style_tag(content="article span.unbroken { white-space: normal }")
+        assert tab.evaluate(STRANDED) > 0
+
+
 @pytest.mark.parametrize("viewport", [PHONE, LAPTOP])
 def test_the_papers_number_is_beside_its_formula_or_on_a_phone_below_it(site, viewport):
     with opened(viewport=viewport) as tab:
