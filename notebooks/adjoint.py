@@ -458,8 +458,8 @@ page.claim(
 
 # %% [markdown]
 r"""
-`rbds.fit` is quicker on all of these, so try it first if all you want is draws. The diffusion has a clearly
-higher ESS on the skewed target in sixty dimensions, and on the turned wells, where no mixture fits.
+`rbds.fit` is quicker on all of these, though only just on the turned wells, so try it first if all you want is draws.
+The diffusion has a clearly higher ESS on the skewed target in sixty dimensions, and on the turned wells, where no mixture fits.
 [A later chapter](which_sampler.ipynb) says when to use which.
 
 ## Recap
