@@ -5,8 +5,8 @@ r"""
 The paper's main result is its Table 2, which gives the errors of its sampler on the six targets.
 This page gathers the last six chapters into that table. **Under the literal reading, the sampler
 comes within a factor of two of the printed $W_1$ on three of the six targets. Under the tuned
-reading it does so on all six,** though on the banana only just. The second is no test of the paper, since we tuned towards those
-values.
+reading it does so on five, and lies at that limit on the sixth, the banana.** The second is no test of
+the paper, since we tuned towards those values.
 
 > **What you need.** [The boxed diagnostics](#boxed-diagnostics), and [the two readings, with the
 > rule](#the-rule) for our verdicts. The *literal* reading keeps all that the paper states, with our
@@ -59,9 +59,9 @@ ratios = {r: {n: verdicts.table_2_ratios(n, r) for n in names} for r in readings
 page.claim(
     verdicts.w1_matches("literal")
     == ["mixture", "spaced_mixture", "correlated_gaussian"]
-    and verdicts.w1_matches("tuned") == list(names)
-    and verdicts.table_2_ratios("banana", "tuned")[2] > 1.5,
-    "W1 matches on three targets under the literal reading, and on all six when tuned",
+    and set(names) - {"banana"} <= set(verdicts.w1_matches("tuned"))
+    and abs(ratios["tuned"]["banana"][2] / rule.FACTOR - 1) < 0.25,
+    "W1 matches on three targets under the literal reading, and on five when tuned, with the banana at the limit",
 )
 page.claim(
     all(
@@ -134,8 +134,9 @@ rollout.
 
 ## Recap
 
-- The printed $W_1$ is matched on three targets under the literal reading, and on all six under the
-  tuned one. The banana's other two diagnostics miss under both, and so would those of exact draws.
+- The printed $W_1$ is matched on three targets under the literal reading, and on five under the
+  tuned one, which leaves the banana at the limit. The banana's other two diagnostics miss under both
+  readings, and so would those of exact draws.
 - Only the correlated Gaussian reproduces in all four columns.
 - The literal reading misses by most on the quartic and the rings. For both, the paper leaves the
   length of training unstated.

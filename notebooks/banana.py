@@ -58,8 +58,12 @@ because they fill the arms that the cut banana lacks. So if the paper measured i
 measured MALA, that sampler must have kept closer to the box than the banana does. Ours follows the
 arms, as we shall see, and its $G_{\rm rad}$ and $E_{\rm cov}$ are near those of exact draws. A miss
 in those two columns is therefore no sign of a worse sampler. The literal reading's $W_1^D$ misses too,
-and that is partly the sampler's own fault, since exact draws would match it. The tuned reading's matches, but only
-just: its seeds fall on both sides of the limit, so a new set of runs could well miss.
+and that is partly the sampler's own fault, since exact draws would match it.
+
+The tuned reading's $W_1^D$ lies at the limit of our rule, with seeds on both sides of it. Their
+median can fall on either side, too. Another processor rounds differently, training amplifies the
+difference, and so the same five seeds match on one machine and miss on another. The tables mark the
+runs at hand, but our headline does not count the banana as a match.
 
 (paper-figure-7)=
 
@@ -173,8 +177,8 @@ literal_w1, tuned_w1 = (
     tables.triples(runs, "boxed")[:, 2] for runs in (literal, tuned)
 )
 page.claim(
-    np.median(tuned_w1) < limit < min(tuned_w1.max(), np.median(literal_w1)),
-    "W1 misses under the literal reading, and only just matches when tuned",
+    tuned_w1.min() < limit < min(tuned_w1.max(), np.median(literal_w1)),
+    "W1 misses under the literal reading, and the tuned seeds fall on both sides of the limit",
 )
 page.claim(direct_width > 1.5 * width, "the direct form loses the ridge in the arms")
 page.claim(

@@ -120,7 +120,8 @@ makes it true.
 **Its experiments reproduce in part.** The paper leaves several settings unstated, so we
 [read it in two ways](choices.ipynb). The *literal* reading keeps all that it states, with one plain choice of
 the rest. That comes within a factor of two of the printed error on three of the six targets. The *tuned*
-reading does so on all six, but that is no test of the paper, since we tuned it towards the printed values.
+reading does so on five, and lies at that limit on the sixth, the banana. But it is no test of the paper, since we
+tuned it towards the printed values.
 """
 
 # %% tags=["hide-input"]
@@ -144,8 +145,9 @@ page.table(
     ],
 )
 page.claim(
-    [len(verdicts.w1_matches(reading)) for reading in readings] == [3, 6],
-    "W1 matches on three targets under the literal reading, and on all six when tuned",
+    len(verdicts.w1_matches("literal")) == 3
+    and set(names) - {"banana"} <= set(verdicts.w1_matches("tuned")),
+    "W1 matches on three targets under the literal reading, and on five besides the banana when tuned",
 )
 page.claim(
     [n for n in names if rule.within(verdicts.table_2_ratios(n, "literal")).all()]

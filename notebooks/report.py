@@ -5,8 +5,8 @@ r"""
 This page gathers our verdicts on the paper's tables, on the conclusions that it draws from them,
 and on its theory. **With our choice of the settings that the paper leaves unstated, its method
 comes within a factor of two of the printed $W_1$ on three of the six targets. With settings that we
-tuned towards the printed values, it does so on all six.** The figure shows every value of the
-paper's main table.
+tuned towards the printed values, it does so on five, and [lies at that limit on the
+sixth](banana.ipynb).** The figure shows every value of the paper's main table.
 """
 
 # %% tags=["hide-input"]
@@ -41,8 +41,9 @@ for column, ax in enumerate(
     figures.ratio_axis(ax, *((0.04, 100) if column < 2 else (0.007, 200)))
     ax.set(title=columns[column], xlabel="ours / printed" * (column > 1))
 page.claim(
-    [len(verdicts.w1_matches(reading)) for reading in readings] == [3, 6],
-    "W1 matches on three targets under the literal reading, and on all six when tuned",
+    len(verdicts.w1_matches("literal")) == 3
+    and set(names) - {"banana"} <= set(verdicts.w1_matches("tuned")),
+    "W1 matches on three targets under the literal reading, and on five besides the banana when tuned",
 )
 
 # %% [markdown] tags=["caption"]

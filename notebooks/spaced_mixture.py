@@ -93,8 +93,8 @@ figures.label(ax, "mode", "share of the draws")
 
 # %% [markdown] tags=["caption"]
 r"""
-The share of the draws in each mode, with a dot for each seed. Every run puts about two
-thirds of them in the middle.
+The share of the draws in each mode, with a dot for each seed. Under either reading, a typical run
+puts about two thirds of them in the middle.
 """
 
 # %% tags=["remove-input"]
@@ -107,8 +107,8 @@ page.quote(
     from_masses=page.spread(from_masses),
 )
 page.claim(
-    masses_of([*literal, *tuned])[:, 1].min() > 0.55,
-    "the middle mode takes about two thirds",
+    all(0.6 < np.median(masses_of(runs)[:, 1]) < 0.75 for runs in (literal, tuned)),
+    "in a typical run, the middle mode takes about two thirds",
 )
 page.claim(
     abs(np.median(from_masses / page.values(literal, "e_cov")) - 1) < 0.3,
