@@ -6,8 +6,6 @@ The public surface is `__all__` here, in `bsde`, `paper`, `mended` and `targets`
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rbds import moved
-
 if TYPE_CHECKING:
     from rbds import bsde, mended, paper, targets
     from rbds.draws import Draws, ReliabilityWarning
@@ -30,8 +28,6 @@ __all__ = [
     "targets",
 ]
 
-moved.install()
-
 # Loaded on first use, so that `rbds --help` does not wait for torch.
 _HOMES = {
     "Draws": "draws",
@@ -46,7 +42,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"rbds.{_HOMES[name]}"), name)
-    if name in __all__ or f"rbds.{name}" in moved.MODULES:
+    if name in __all__:
         return import_module(f"rbds.{name}")
     raise AttributeError(f"module 'rbds' has no attribute {name!r}")
 

@@ -16,7 +16,7 @@ from rbds.density.density import POOL_NEEDS_NUMPY
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
 from rbds.density.witness import OtherDensityError
-from rbds.moved.files import upgraded
+from rbds.migration import upgraded
 from rbds.tools import archive
 from rbds.tools.checks import usable_device
 

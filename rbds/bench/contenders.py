@@ -10,8 +10,8 @@ import torch
 
 from rbds.bench.courses import GOAL, Outcome, prior
 from rbds.draws.weights import effective_share, log_mean
-from rbds.refined.fit import pose
 from rbds.refined.one_call import to_goal
+from rbds.refined.problem import pose
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 

@@ -12,8 +12,9 @@ from rbds.experiments.run import Record
 from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
-from rbds.refined.fit import fit_with, pose
+from rbds.refined.fit import fit_with
 from rbds.refined.one_call import to_goal
+from rbds.refined.problem import pose
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 from rbds.targets.diagnostics import reference, scores

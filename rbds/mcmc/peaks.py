@@ -8,7 +8,6 @@ from torch import Tensor
 
 from rbds.density import Density, Points
 from rbds.mcmc.components import Components
-from rbds.tools.renamed import formerly
 
 MOST_PEAKS = 1024
 NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for another to follow
@@ -26,7 +25,6 @@ def most_peaks(dim: int) -> int:
     return min(max(_MATRIX_NUMBERS // dim**2, 6), MOST_PEAKS)
 
 
-@formerly(charts="components")
 class Peaks(NamedTuple):
     """Distinct peaks, and a Cholesky factor for the Gaussian at each."""
 

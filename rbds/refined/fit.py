@@ -12,16 +12,12 @@ from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
 from rbds.draws import ReliabilityWarning
 from rbds.draws.reliability import STOPPED
-from rbds.refined.method import method
-from rbds.refined.problem import INIT_SCALE, MAX_DIM, Problem, pose
+from rbds.refined.problem import INIT_SCALE, pose
 from rbds.refined.progress import shown
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
 from rbds.tools.archive import FilePath
 from rbds.tools.checks import positive_number
-
-# Readers' copies of the notebooks import these from here.
-__all__ = ["MAX_DIM", "Problem", "fit", "fit_with", "method", "pose"]
 
 
 def fit(

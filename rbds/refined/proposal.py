@@ -16,7 +16,6 @@ from rbds.refined.correctors.screen import Screen
 from rbds.refined.diffusion.kernel import Kernel
 from rbds.refined.mixture.coordinates import Coordinates
 from rbds.tools.randomness import systematic
-from rbds.tools.renamed import formerly
 
 DRAWS = 8192  # in one round: enough to measure a KL of 0.01 nats, or a mode of 0.1%
 MOST_DIM_IN_FULL = 256  # above it, rounds shrink to fit in memory, and costly devices are left out
@@ -51,8 +50,6 @@ class Corrector(Protocol):
         """Its part of a saved sampler."""
 
 
-@formerly(charts="components", **dict.fromkeys(("kernel", "annealing", "glide"), "corrector"))
-@formerly(screen="corrector")
 class Proposal(NamedTuple):
     """Pick a component by its mass, draw from it, correct the draw, and undo the coordinates."""
 
@@ -126,7 +123,6 @@ def propose(
     return q.draw(labels, rng) if kernel is None else kernel.draw(None, q, labels, rng)
 
 
-@formerly(misfit="kl")
 class Sample(NamedTuple):
     """A weighted sample of π, and what it says of the proposal that it was weighed against."""
 

@@ -2,12 +2,7 @@
 
 from typing import NamedTuple
 
-from rbds.tools.renamed import formerly
 
-
-@formerly(sweep="lattice", settle="variational", slices="product", most_charts="most_components")
-@formerly(bend="triangular", turn="diagonalisation", stretch="noncentring", warp="arcsinh")
-@formerly(guards="defensive", glide="hamiltonian")
 class Recipe(NamedTuple):
     """The defaults are those of `rbds.fit`."""
 

@@ -14,13 +14,7 @@ from rbds.experiments import catalogue, printed
 from rbds.experiments.run import Record
 from rbds.report import rule, tables
 from rbds.report.page import results
-from rbds.report.rule import FACTOR, verdict
 from rbds.report.tables import floor, triples
-
-__all__ = ["FACTOR", "verdict"]  # notebooks that readers have copied find them here
-
-
-COMPARABLE = tuple(printed.TABLE_2)  # all six; for those notebooks too
 
 
 def score(triple: np.ndarray) -> float:

@@ -8,7 +8,7 @@ Format 1 differs in that its checksum omits the dtypes. In formats 1 and 2, a sa
 `rbds.fit` always has a kernel, has no triangular map ("bend") and no evidence, and keeps its
 witness in the coordinates of its components ("charts"). Before format 4 it has no margins,
 diagonalisation ("turn") or Hamiltonian corrector ("glide"), and before format 5 its density is in
-torch and has no prior. For what format 6 changed, see `rbds.moved.files`.
+torch and has no prior. For what format 6 changed, see `rbds.migration`.
 """
 
 import hashlib

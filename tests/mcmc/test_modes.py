@@ -13,7 +13,8 @@ from rbds import targets
 from rbds.mcmc.climbing import approach
 from rbds.mcmc.deflation import deflate
 from rbds.mcmc.peaks import Peaks, laplace
-from rbds.refined.fit import MAX_DIM, fit_with
+from rbds.refined.fit import fit_with
+from rbds.refined.problem import MAX_DIM
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 from rbds.targets.base import doubles

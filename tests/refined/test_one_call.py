@@ -8,7 +8,8 @@ import torch
 import rbds
 from rbds import targets
 from rbds.refined import checking, cost_model
-from rbds.refined.fit import Problem, fit_with
+from rbds.refined.fit import fit_with
+from rbds.refined.problem import Problem
 from rbds.refined.recipe import Recipe
 from rbds.targets import field, harder
 from rbds.tools.randomness import log_normal

@@ -4,6 +4,7 @@ from torch import Generator
 
 from rbds.density import Density, faults
 from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.peaks import NEW_MASS
 from rbds.refined import checking
 from rbds.refined.gradient_free import search
 from rbds.refined.gradient_free.amis import Amis
@@ -11,7 +12,7 @@ from rbds.refined.gradient_free.fitting import FEWEST_POINTS
 from rbds.refined.gradient_free.rounds import Rounds
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import WITNESSES, Fitted, Keep
-from rbds.refined.search.stage import NEW_MASS, Found
+from rbds.refined.search.stage import Found
 from rbds.refined.subset_simulation import subset_simulation
 
 MOST_DIM = 30  # the most that has been tried. A Gaussian then takes over 100,000 calls.

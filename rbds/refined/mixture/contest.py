@@ -16,7 +16,6 @@ from rbds.refined.mixture.coordinates import Coordinates, Decoupled
 from rbds.refined.proposal import Proposal, Sample
 from rbds.refined.search.shortcut import MANY_DIM
 from rbds.tools.randomness import systematic
-from rbds.tools.renamed import formerly
 
 SLIGHT_KL = 0.06  # nats for each dimension. So thinly spread a KL is a corrector's work.
 _HOPELESS = 2.0  # nats of KL, beyond which the network does most of the work
@@ -42,7 +41,6 @@ SPEED = Criteria(0.15, True, 10, 4, 30.0)
 FEW_CALLS = Criteria(0.02, False, 3.3, 16, 8.0)  # time is then cheap, and points are scarce
 
 
-@formerly(charts="components")
 class Mixture(NamedTuple):
     """Components, the coordinates that they live in, and whether their covariances are diagonal."""
 

@@ -12,14 +12,12 @@ from rbds.mcmc.components import Components
 from rbds.mcmc.deflation import Reach
 from rbds.mcmc.multistart import STARTS, multistart
 from rbds.mcmc.peaks import NEW_MASS, Peaks
-from rbds.mcmc.starts import check_sound, examine, find_starts, starting_cloud
+from rbds.mcmc.starts import check_sound, find_starts
 from rbds.mcmc.tempering import temper
 from rbds.refined.proposal import DRAWS, Proposal, Sample, round_size, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.shortcut import from_peaks
 
-# Readers' copies of the notebooks import the first three from here.
-__all__ = ["NEW_MASS", "Found", "examine", "find_peaks", "find_starts", "search", "starting_cloud"]
 _SMC_PARTICLES, _SMC_MOVES = 1024, 2
 _ELSEWHERE = 10.0  # spreads of the cloud. The peak of a funnel can lie several from its mass.
 _LAGGING = 10.0  # nats by which tempering may fall short of the peaks before it starts again
