@@ -53,7 +53,8 @@ def load(
         ValueError: If the file is damaged or newer than this version of rbds, or if `log_prob`
             or `network` differs from the one that the sampler was fitted to.
     """
-    stored, where = archive.read(path), usable_device(device)
+    stored = archive.read(path)
+    where = usable_device(device)
     if stored.kind not in (*_CHOICES, "refined"):
         raise ValueError(f"{path} holds a sampler of kind {stored.kind!r}: upgrade rbds to open it")
     fitted_with_numpy = stored.details.get("numpy", False)

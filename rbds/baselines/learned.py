@@ -19,7 +19,8 @@ def pde_residual(
     u: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, beta: Tensor | float
 ) -> Tensor:
     """∂_t u + ½β² (x·∇u + ‖∇u‖² + Δu) by autograd, at times (n,) and states (n, dim)."""
-    t, x = t.detach().requires_grad_(), x.detach().requires_grad_()
+    t = t.detach().requires_grad_()
+    x = x.detach().requires_grad_()
     u_t, gradient = torch.autograd.grad(u(t, x).sum(), (t, x), create_graph=True)
     laplacian = hessian(gradient, x).diagonal(dim1=1, dim2=2).sum(1)
     return u_t + beta**2 / 2 * (((x + gradient) * gradient).sum(1) + laplacian)
@@ -27,7 +28,8 @@ def pde_residual(
 
 def pinn_loss(model: Model, states: States, generator: Generator) -> Tensor:
     """The mean square residual of u's equation, at the training states. It has no clipping."""
-    (i, x, _), dt = draw_batch(model, states, generator, model.settings.batch_size), model.grid.dt
+    (i, x, _) = draw_batch(model, states, generator, model.settings.batch_size)
+    dt = model.grid.dt
     residual = pde_residual(lambda t, x: model.u(t / dt, x), i.to(x) * dt, x, model.betas[i, 0])
     return residual.square().mean()
 
@@ -57,7 +59,8 @@ class Starts(States):
     """Where whole paths start: N(0, I), or with `q_train`, that law at the first time."""
 
     def __init__(self, dim: int, q_train: BroadAndReplayed | None = None) -> None:
-        self.dim, self.q_train = dim, q_train
+        self.dim = dim
+        self.q_train = q_train
 
     def __call__(self, i: Tensor, generator: Generator) -> Tensor:
         x = normal(generator, len(i), self.dim, dtype=torch.float32)
@@ -80,7 +83,8 @@ def terminal_loss(model: Model, states: States, generator: Generator) -> Tensor:
     else:
         y = model.value_net(model.features(i, x))[:, 0] + log_normal(x)
     for step in range(model.grid.steps):
-        z, dw = terminal_z(model, step, x), _noise(model, x, generator)
+        z = terminal_z(model, step, x)
+        dw = _noise(model, x, generator)
         x = euler_step(x, z, model.grid.betas[step], model.grid.dt, dw)
         y = y + bsde_increment(z, model.grid.dt, dw)
     return (y - model.log_prob(x)).square().mean()
@@ -91,8 +95,11 @@ def follmer_paths(model: Model, count: int, generator: Generator) -> tuple[Tenso
 
     The mean cost is at least -log c, with equality only for the Föllmer drift. β is constant.
     """
-    beta, dt, horizon = model.grid.betas[0], model.grid.dt, model.grid.horizon
-    x, energy = torch.zeros(count, model.dim), torch.zeros(count)
+    beta = model.grid.betas[0]
+    dt = model.grid.dt
+    horizon = model.grid.horizon
+    x = torch.zeros(count, model.dim)
+    energy = torch.zeros(count)
     for i in range(model.grid.steps):
         z = model.raw_z(torch.full((count,), i), x)
         if model.settings.parametrisation == "gradient":  # at T, z is β ∇log(π / N(0, β²T))

@@ -21,6 +21,7 @@ def mala(log_prob: LogProb, x: Tensor, h: float, rng: Generator) -> Iterator[tup
         noise_back = (x - y - h**2 / 2 * score_y) / h
         log_odds = log_p_y - log_p + log_normal(noise_back) - log_normal(noise)
         moved = uniform(rng, len(x)).log() < log_odds
-        x, log_p = torch.where(moved[:, None], y, x), torch.where(moved, log_p_y, log_p)
+        x = torch.where(moved[:, None], y, x)
+        log_p = torch.where(moved, log_p_y, log_p)
         score = torch.where(moved[:, None], score_y, score)
         yield x, moved

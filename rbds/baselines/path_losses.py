@@ -55,11 +55,9 @@ class Model(networks.Model):
 
     def u(self, i: Tensor, x: Tensor) -> Tensor:
         """A normal and a network, which hand over to log π as the noise fades."""
-        log_pi, start, (alpha, sigma, _) = (
-            self.log_pi(x).to(x),
-            self.log_start(x),
-            self.noise_levels(i),
-        )
+        log_pi = self.log_pi(x).to(x)
+        start = self.log_start(x)
+        (alpha, sigma, _) = self.noise_levels(i)
         seen = alpha * (log_pi - start).detach().asinh()[:, None]
         inputs = torch.cat([x, seen, time_features(i.to(x) / self.grid.steps)], 1)
         share = (alpha**2 / (alpha**2 + sigma**2 * self.information.mean()))[:, 0]
@@ -68,7 +66,8 @@ class Model(networks.Model):
 
     def increments(self, i: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
         """The change of Y over our step from each (t_i, x) to `x_next`."""
-        tick, step = (self.clock[i] - self.clock[i + 1]).to(x), self.noise_levels(i)[2]
+        tick = (self.clock[i] - self.clock[i + 1]).to(x)
+        step = self.noise_levels(i)[2]
         noise = (x - (-tick[:, None]).exp() * x_next) / step.sqrt()
         noising = log_normal(noise) - self.dim * step[:, 0].log() / 2
         return self.transition(i, x).log_prob(x_next) - noising + self.dim * tick
@@ -86,7 +85,8 @@ class WholePaths(MovingParticles):
     @torch.no_grad()
     def paths(self, rng: Generator) -> Tensor:
         """States (N + 1, batch_size, dim)."""
-        model, grid = self.model, self.model.grid
+        model = self.model
+        grid = self.model.grid
         if not self.queue:
             count = _RUN_EVERY * model.settings.batch_size // 2
             x = normal(rng, count, model.dim, dtype=torch.float32)

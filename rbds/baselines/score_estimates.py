@@ -53,7 +53,8 @@ def langevin_control(
         chosen = torch.searchsorted(weights.cumsum(0).T.contiguous(), levels).clamp_max(
             candidates - 1
         )
-        y, total = y[chosen.T, torch.arange(len(x))], torch.zeros_like(x)
+        y = y[chosen.T, torch.arange(len(x))]
+        total = torch.zeros_like(x)
         h = 1 / (1 / step + 2 * alpha**2 / sigma**2)  # the Gaussian factor sharpens as σ falls
         for _ in range(moves):
             score = value_and_gradient(log_prob, y.flatten(0, 1))[1].view_as(y)

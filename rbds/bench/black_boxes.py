@@ -32,7 +32,8 @@ def boxed(target: Target) -> BlackBox:
 
 def shells(dim: int, radius: float = 2.0, width: float = 0.1, apart: float = 7.0) -> BlackBox:
     """Two thin hollow spheres, side by side in [-6, 6] along each axis."""
-    profile, shift = stats.norm(radius, width), np.eye(dim)[0] * apart / 2
+    profile = stats.norm(radius, width)
+    shift = np.eye(dim)[0] * apart / 2
 
     def log_likelihood(x: np.ndarray) -> np.ndarray:
         left, right = (np.sqrt(np.square(x + side).sum(1)) for side in (shift, -shift))

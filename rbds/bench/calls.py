@@ -25,7 +25,8 @@ FORMAT = 1
 CAP = 600  # seconds of processor time for one run
 _START = 60  # seconds in which a new process has surely done its imports
 _SLOW_CALL = 0.01
-OURS, PEER = "rbds.sample", "nautilus"
+OURS = "rbds.sample"
+PEER = "nautilus"
 _REPEATED = ("Shells-2", "Rosenbrock-4", "LogGamma-6")  # the peer takes minutes, so only these are
 
 
@@ -59,7 +60,9 @@ def counted(
     contender: Callable[[BlackBox, int], Record], name: str, seed: int, cap: float
 ) -> Iterator[Record]:
     """One run, with its calls counted from outside. One that meets the cap has no error."""
-    box, calls, start = BUILDERS[name](), 0, time.process_time()
+    box = BUILDERS[name]()
+    calls = 0
+    start = time.process_time()
 
     def log_likelihood(x: np.ndarray) -> np.ndarray:
         nonlocal calls
@@ -86,7 +89,8 @@ def _slow(x: np.ndarray) -> float:
 
 def pool_times(n_eff: int = 2000) -> Record:
     """The seconds that one run takes alone, and with two workers. Starting those is included."""
-    prior, seconds = [stats.uniform(0, 5)] * 2, []
+    prior = [stats.uniform(0, 5)] * 2
+    seconds = []
     with ProcessPoolExecutor(2, get_context("spawn")) as workers:
         for pool in (None, workers):
             start = time.perf_counter()

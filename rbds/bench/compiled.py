@@ -24,7 +24,8 @@ _DENSE_MASS = ("cancer", "digits", "skewed")  # whose coordinates are correlated
 # Moves in a stage, and leapfrog steps in a move. We chose them by judgement, with no search.
 _SMC_MOVES = {"rings": (1, 4), "gmm40": (1, 4), "many_well": (4, 4), "turned_wells": (4, 4)}
 _USUAL_MOVES = (2, 4)
-_STAGE_ESS, _ACCEPTED = 0.7, 0.7
+_STAGE_ESS = 0.7
+_ACCEPTED = 0.7
 
 
 def _normal(x: Any, sd: Any = 1.0) -> Any:
@@ -55,7 +56,8 @@ def twin(name: str) -> Twin:
         design = jnp.asarray(courses.signed_design(name).numpy())
         return lambda w: jax.nn.log_sigmoid(design @ w).sum() + _normal(w)
     if name == "gmm40":
-        means, sd = jnp.asarray(harder.gmm40_means().numpy()), math.log1p(math.e)
+        means = jnp.asarray(harder.gmm40_means().numpy())
+        sd = math.log1p(math.e)
         constant = math.log(40 * sd**2) + _LOG_2PI
         return lambda x: jax.nn.logsumexp(-((x - means) ** 2).sum(1) / (2 * sd**2)) - constant
     if name == "skewed":
@@ -91,9 +93,11 @@ class _Compiling:
 
     @property
     def seconds(self) -> float:
-        total, reached = 0.0, 0.0
+        total = 0.0
+        reached = 0.0
         for start, end in sorted(self.spans):
-            total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+            total = total + max(end - max(start, reached), 0)
+            reached = max(reached, end)
         return total
 
 
@@ -105,7 +109,9 @@ def _start(course: Target) -> tuple[np.ndarray, np.ndarray]:
 
 def nuts(course: Target, seed: int, cap: float) -> Outcome:
     """One chain with no progress bar, which is NumPyro's fastest use of one core."""
-    compiling, start, log_prob = _Compiling(), time.perf_counter(), twin(course.name)
+    compiling = _Compiling()
+    start = time.perf_counter()
+    log_prob = twin(course.name)
     kernel = NUTS(potential_fn=lambda x: -log_prob(x), dense_mass=course.name in _DENSE_MASS)
     chain = MCMC(kernel, num_warmup=_WARM_UP, num_samples=GOAL, progress_bar=False)
     first = np.random.default_rng(seed).uniform(-2, 2, course.dim).astype(np.float32)
@@ -118,10 +124,13 @@ def nuts(course: Target, seed: int, cap: float) -> Outcome:
 
 def smc(course: Target, seed: int, cap: float) -> Outcome:
     """Adaptive tempering with HMC, whose masses and step are tuned from the particles."""
-    compiling, start = _Compiling(), time.perf_counter()
-    log_prob, (centre, width) = twin(course.name), _start(course)
+    compiling = _Compiling()
+    start = time.perf_counter()
+    log_prob = twin(course.name)
+    (centre, width) = _start(course)
     moves, leaps = _SMC_MOVES.get(course.name, _USUAL_MOVES)
-    hmc, dense = blackjax.hmc.build_kernel(), course.name in _DENSE_MASS
+    hmc = blackjax.hmc.build_kernel()
+    dense = course.name in _DENSE_MASS
 
     def log_prior(x: Any) -> Any:
         return _normal(x - centre, width)
@@ -151,7 +160,8 @@ def smc(course: Target, seed: int, cap: float) -> Outcome:
     rng = np.random.default_rng(seed)
     x = (centre + width * rng.standard_normal((GOAL, course.dim))).astype(np.float32)
     state = blackjax.smc.tempered.init(x)._replace(tempering_param=np.float32(0))
-    step_size, log_z = np.float32(0.3), 0.0
+    step_size = np.float32(0.3)
+    log_z = 0.0
     preparing = time.perf_counter() - start - compiling.seconds
     while float(state.tempering_param) < 1:
         key = rng.integers(2**32, size=2, dtype=np.uint32)

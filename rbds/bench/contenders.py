@@ -15,7 +15,8 @@ from rbds.refined.problem import pose
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 
-_PRIOR_BATCH, _MOST_PRIOR_DRAWS = 20_000, 1_000_000
+_PRIOR_BATCH = 20_000
+_MOST_PRIOR_DRAWS = 1_000_000
 
 
 Contender = Callable[[Target, int, float], Outcome | None]
@@ -38,8 +39,11 @@ def ours(recipe: Recipe, course: Target, seed: int, cap: float) -> Outcome:
 
 def prior_draws(course: Target, seed: int, cap: float) -> Outcome:
     """A control that fits nothing: draws of the prior, weighted by the likelihood."""
-    laws, rng, parts = prior(course), np.random.default_rng(seed), []
-    log_likelihood, log_weights = _log_likelihood(course), torch.empty(0, dtype=torch.float64)
+    laws = prior(course)
+    rng = np.random.default_rng(seed)
+    parts = []
+    log_likelihood = _log_likelihood(course)
+    log_weights = torch.empty(0, dtype=torch.float64)
     while len(log_weights) < _MOST_PRIOR_DRAWS:
         parts.append(np.stack([law.rvs(_PRIOR_BATCH, random_state=rng) for law in laws], 1))
         log_weights = torch.cat([log_weights, torch.as_tensor(log_likelihood(parts[-1]))])
@@ -92,7 +96,9 @@ def pocomc(course: Target, seed: int, cap: float) -> Outcome:
     """Vectorised, and with no flow, which costs more than it saves on a cheap likelihood."""
     import pocomc
 
-    log_likelihood, start, cold = _log_likelihood(course), time.perf_counter(), list[float]()
+    log_likelihood = _log_likelihood(course)
+    start = time.perf_counter()
+    cold = list[float]()
 
     def timed(x: np.ndarray) -> np.ndarray:
         if not cold and sampler.particles.past["beta"][-1:] == [1.0]:

@@ -21,7 +21,9 @@ NAMES = (
     *(*REGRESSIONS, "skewed_60", "many_well", "turned_wells"),
 )
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_BATCH, _EXACT_BATCHES, _WEIGHTED_BATCHES = 50_000, 20, 30
+_BATCH = 50_000
+_EXACT_BATCHES = 20
+_WEIGHTED_BATCHES = 30
 _FREEDOM = 20  # of the Student t from which a regression's truth is weighted
 
 
@@ -44,7 +46,8 @@ def signed_design(name: str) -> Tensor:
         features, labels = datasets.load_breast_cancer(return_X_y=True)
     else:  # the threes against the eights
         features, digits = datasets.load_digits(return_X_y=True)
-        features, labels = features[digits % 5 == 3], digits[digits % 5 == 3] == 8
+        features = features[digits % 5 == 3]
+        labels = digits[digits % 5 == 3] == 8
     features = features[:, features.std(0) > 0]
     design = np.c_[np.ones(len(labels)), (features - features.mean(0)) / features.std(0)]
     return torch.as_tensor(design * (2.0 * labels[:, None] - 1))
@@ -95,7 +98,9 @@ def _below(x: Tensor, weights: Tensor, thresholds: Tensor) -> Tensor:
 
 def truth(course: Target) -> Truth:
     """From a million exact draws, or from 1.5 million weighted ones. Neither is our sampler's."""
-    thresholds, masses, log_weights = None, [], []
+    thresholds = None
+    masses = []
+    log_weights = []
     for x, log_w in _exact(course) if course.exact else _weighted(course):
         weights = log_w.softmax(0)
         if thresholds is None:
@@ -120,7 +125,8 @@ def _weighted(course: Target) -> Iterator[tuple[Tensor, Tensor]]:
     """Importance sampling from a Student t, whose moments are first matched in a few rounds."""
     from scipy import stats
 
-    rng, mean = seeded(2**40), torch.zeros(course.dim, dtype=torch.float64)
+    rng = seeded(2**40)
+    mean = torch.zeros(course.dim, dtype=torch.float64)
     for _ in range(20):  # Newton's method
         slope = torch.func.grad(lambda w: course.log_prob(w[None])[0])
         cov = -torch.func.jacrev(slope)(mean).inverse()
@@ -134,4 +140,5 @@ def _weighted(course: Target) -> Iterator[tuple[Tensor, Tensor]]:
             yield x, log_w
         else:  # flattened weights, lest a few draws decide the first rounds
             weights = (log_w * min(1, (batch + 12) / 10)).softmax(0)
-            mean, cov = weights @ x, x.T.cov(aweights=weights)
+            mean = weights @ x
+            cov = x.T.cov(aweights=weights)

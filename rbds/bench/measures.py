@@ -32,7 +32,9 @@ def peak_megabytes() -> float:
 
 def race(contender: str, name: str, truth: Truth, seed: int, cap: float) -> Iterator[Record]:
     """Time a sampler, and measure its errors against the truth."""
-    run, course, evaluations = contenders.load(contender), courses.target(name), 0
+    run = contenders.load(contender)
+    course = courses.target(name)
+    evaluations = 0
 
     def counted(x: Tensor) -> Tensor:
         nonlocal evaluations
@@ -72,7 +74,8 @@ def import_seconds(statement: str) -> float:
 
 def growth(dim: int, seed: int) -> Iterator[Record]:
     """Time and memory of `rbds.sample` on a chain of counts."""
-    target, before = counts(dim), peak_megabytes()
+    target = counts(dim)
+    before = peak_megabytes()
     start = perf_counter()
     draws = rbds.sample(target.log_prob, dim, seed=seed, progress=False)
     yield {
@@ -89,7 +92,8 @@ def growth(dim: int, seed: int) -> Iterator[Record]:
 def throughput(name: str, sizes: tuple[int, ...]) -> Iterator[Record]:
     """Time and memory of drawing from a fitted sampler."""
     target = rbds.targets.get(name)
-    sampler, rows = rbds.fit(target.log_prob, target.dim, progress=False), []
+    sampler = rbds.fit(target.log_prob, target.dim, progress=False)
+    rows = []
     for count in sizes:
         start = perf_counter()
         ess = sampler.sample(count, seed=0).ess

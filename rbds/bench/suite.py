@@ -24,7 +24,8 @@ from rbds.tools.checks import positive_number
 from rbds.tools.files import write_atomically
 
 FORMAT = 2
-SEEDS, DIMENSIONS = range(3), (20, 200, 2000)
+SEEDS = range(3)
+DIMENSIONS = (20, 200, 2000)
 PACKAGES = ("jax", "numpyro", "blackjax", "nautilus-sampler", "pocomc")
 _FOR_BLACK_BOXES = ("rings", "eight_schools")  # those peers are slow on cheap functions
 ONE_THREAD = {
@@ -60,10 +61,12 @@ def isolated(
     process = context.Process(target=_report, args=(theirs, measure, arguments))
     process.start()
     theirs.close()
-    result, deadline = Record(), None
+    result = Record()
+    deadline = None
     try:
         while ours.poll(patience if deadline is None else max(deadline - monotonic(), 0)):
-            result, deadline = ours.recv(), deadline or monotonic() + cap
+            result = ours.recv()
+            deadline = deadline or monotonic() + cap
     except EOFError:
         process.join()
         if process.exitcode:

@@ -45,13 +45,15 @@ def euler_residuals(model: Model, batch: Batch, detach_step: bool = False) -> Te
 
     Gradients flow through the new states, unless `detach_step` stops them.
     """
-    (i, x, increments), dt = batch, model.grid.dt
+    (i, x, increments) = batch
+    dt = model.grid.dt
     y, z = model.u_and_z(i, x)
     for done, dw in enumerate(increments):
         z = model.z(i, x) if done else z
         y = y + bsde_increment(z, dt, dw)
         x = euler_step(x, z, model.betas[i], dt, dw)
-        i, x = i + 1, x.detach() if detach_step else x
+        i = i + 1
+        x = x.detach() if detach_step else x
     return model.u(i, x) - y
 
 
@@ -64,7 +66,8 @@ def subpath_residuals(model: Model, ends: Tensor, rng: Generator, stride: int = 
     ticks = -model.clock[kept].diff()
     alpha = (-ticks).exp().to(ends)[:, None, None]
     sigma = (-(-2 * ticks).expm1()).sqrt().to(ends)[:, None, None]
-    noise, states = normal(rng, len(ticks), *ends.shape, dtype=ends.dtype), [ends]
+    noise = normal(rng, len(ticks), *ends.shape, dtype=ends.dtype)
+    states = [ends]
     for k in reversed(range(len(ticks))):
         states.append(alpha[k] * states[-1] + sigma[k] * noise[k])
     path = torch.stack(states[::-1])

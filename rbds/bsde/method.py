@@ -31,7 +31,8 @@ class Method(NamedTuple):
     @torch.no_grad()
     def draw(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """The ends of `count` paths from N(0, I), in the user's units, and their log weights."""
-        model, parts = self.model, []
+        model = self.model
+        parts = []
         sizes = [min(DRAWS_AT_ONCE, left) for left in range(count, 0, -DRAWS_AT_ONCE)]
         starts = (normal(generator, size, model.dim, dtype=torch.float32) for size in sizes)
         for start in list(starts) if self.starts_first else starts:

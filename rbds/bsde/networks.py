@@ -52,7 +52,10 @@ class Model(nn.Module):
         self, log_prob: LogProb, dim: int, grid: Grid, device: str | torch.device = "cpu"
     ) -> None:
         super().__init__()
-        self.log_prob, self.dim, self.grid, self.training = log_prob, dim, grid, False
+        self.log_prob = log_prob
+        self.dim = dim
+        self.grid = grid
+        self.training = False
         clock = torch.tensor(grid.clock, dtype=torch.float64, device=device)
         self.register_buffer("clock", clock, persistent=False)
         self.register_buffer("betas", clock.new_tensor(grid.betas).float()[:, None], False)

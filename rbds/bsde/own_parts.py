@@ -78,7 +78,9 @@ def _checked_loss(loss: Loss, model: Model, states: States, generator: Generator
 
 class _OwnStates(States):
     def __init__(self, function: StatesFunction, method: Method) -> None:
-        self.function, self.model, self.units = function, method.model, method.units
+        self.function = function
+        self.model = method.model
+        self.units = method.units
 
     def __call__(self, i: Tensor, generator: Generator) -> Tensor:
         t = i.double() / self.model.grid.steps * self.model.grid.horizon

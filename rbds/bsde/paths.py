@@ -27,7 +27,8 @@ def simulate(
 ) -> Iterator[Move]:
     """Run the reverse diffusion from the states `x`, yielding each move."""
     for i in range(grid.steps):
-        law, noise = step(control, grid, i, x), normal(generator, *x.shape, dtype=x.dtype)
+        law = step(control, grid, i, x)
+        noise = normal(generator, *x.shape, dtype=x.dtype)
         x_next = law.mean + law.sd * noise
         yield Move(i, x, law.z, math.sqrt(grid.dt) * noise, x_next, law)
         x = x_next

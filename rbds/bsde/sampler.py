@@ -65,8 +65,11 @@ class Sampler:
     def __init__(
         self, choice: Choice, density: Problem, s: Any, grid: Grid, own: OwnParts, rng: Generator
     ) -> None:
-        self.settings, self.losses = s, list[float]()
-        self._choice, self._density, self._device = choice, density, rng.device
+        self.settings = s
+        self.losses = list[float]()
+        self._choice = choice
+        self._density = density
+        self._device = rng.device
         network = own.checked_network(rng)
         self._method = own.put_into(choice.assemble(density, s, grid, rng, network))
         self._model, self._units = self._method.model, self._method.units
@@ -99,7 +102,8 @@ class Sampler:
     @torch.no_grad()
     def _retrace(self) -> tuple[float, Tensor, float | None]:
         """The EUBO, the log weights of paths to the independent landmarks, and their log mass."""
-        model, rng = self._model, seeded(0, self._device)
+        model = self._model
+        rng = seeded(0, self._device)
 
         def log_weights(points: Tensor) -> Tensor:
             ends = self._units.inward(points)
@@ -123,7 +127,8 @@ class Sampler:
     def score(self, t: float, x: Tensor) -> Tensor:
         """The learned score (n, dim), with no clipping. It is the gradient of `u`, unless the
         settings give the control a network of its own."""
-        model, units = self._model, self._units
+        model = self._model
+        units = self._units
         inner = self._at(t, x, lambda i, y: model.raw_z(i, y) / model.betas[i])
 
         def tangent(x: Tensor) -> Tensor:  # of u, so that autograd applies the chain rule
@@ -142,14 +147,16 @@ class Sampler:
     def _at(self, t: float, x: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         grid = self._model.grid
         # In single precision, as from torch.linspace, the last time can be a little beyond T.
-        t, last = t.tolist() if isinstance(t, Tensor) else t, grid.horizon * 1.000001
+        t = t.tolist() if isinstance(t, Tensor) else t
+        last = grid.horizon * 1.000001
         i, share = divmod(min(round(real_number("t", t, high=last) / grid.dt, 4), grid.steps), 1)
         value = self._rows(function, int(i), x)
         return value.lerp(self._rows(function, int(i) + 1, x), share) if share else value
 
     @torch.no_grad()
     def _rows(self, function: Callable[[Tensor, Tensor], Tensor], i: int, x: Tensor) -> Tensor:
-        x, dim = torch.as_tensor(x, device=self._device), self._model.dim
+        x = torch.as_tensor(x, device=self._device)
+        dim = self._model.dim
         if x.shape[1:] != (dim,):
             raise ValueError(f"x must have the shape (n, {dim}), got {tuple(x.shape)}")
         parts = self._units.inward(x).float().split(DRAWS_AT_ONCE)
@@ -161,10 +168,13 @@ class Sampler:
     def paths(self, count: int, seed: int | None = None) -> Paths:
         """X, Y and Z along `count` fresh paths. Y starts at u(0, X₀), and takes the steps of
         the BSDE. The better the fit, the nearer it ends to log π(X_T)."""
-        model, grid, rng = self._model, self._model.grid, seeded(seed, self._device)
+        model = self._model
+        grid = self._model.grid
+        rng = seeded(seed, self._device)
         x = normal(rng, whole_number("count", count), model.dim, dtype=torch.float32)
         moves = list(simulate(model.control, grid, x, rng, self._method.step))
-        xs, first = [x, *(move.x_next for move in moves)], x.new_zeros(len(x), dtype=torch.long)
+        xs = [x, *(move.x_next for move in moves)]
+        first = x.new_zeros(len(x), dtype=torch.long)
         ys = [model.u(first, x).double(), *(increment(move, grid) for move in moves)]
         zs = [*(move.z for move in moves), model.control(grid.steps, xs[-1])]
         log_volumes = torch.stack([self._units.log_volume(x).expand(len(x)) for x in xs])
@@ -191,9 +201,11 @@ class Sampler:
         if self._lacking:
             lacking = " and ".join(self._lacking)
             raise ValueError(f"it was trained with your own {lacking}: pass that to rbds.load too")
-        s, steps = self.settings, whole_number("steps", steps, minimum=0)
+        s = self.settings
+        steps = whole_number("steps", steps, minimum=0)
         # Leave time for the decay, and keep the average, so that a short run undoes nothing.
-        warmup, start = min(s.warmup_steps, steps // 2), max(s.ema_start - len(self.losses), 0)
+        warmup = min(s.warmup_steps, steps // 2)
+        start = max(s.ema_start - len(self.losses), 0)
         s = s.but(train_steps=steps, warmup_steps=warmup, ema_start=start)
         self._train(s, seeded(seed, self._device), progress, callback)
 
@@ -209,7 +221,9 @@ class Sampler:
 
     def save(self, path: FilePath) -> None:
         """Write the sampler for `rbds.load`. The file holds no code, and so no density."""
-        grid, weights, signature = self._model.grid, self._model.state_dict(), self._signature()
+        grid = self._model.grid
+        weights = self._model.state_dict()
+        signature = self._signature()
         saved = saving.Saved(self.settings, grid, self._own, weights, self.losses, signature)
         saving.write(path, self._choice.name, self._density, saved)
 

@@ -41,8 +41,11 @@ def write(path: archive.FilePath, kind: str, density: Problem, saved: Saved) -> 
 
 
 def read(stored: archive.Archive, settings: type[Any], device: torch.device) -> Saved:
-    details, values, times = stored.details, stored.details["settings"], stored.details["grid"]
-    weights, signature = stored.section("model", device), stored.section("signature", device)
+    details = stored.details
+    values = stored.details["settings"]
+    times = stored.details["grid"]
+    weights = stored.section("model", device)
+    signature = stored.section("signature", device)
     grid = Grid(times["horizon"], tuple(times["betas"]), tuple(times["clock"]))
     if values.get("beta", 0) is None:
         knots = np.linspace(0, grid.horizon, grid.steps + 1)

@@ -24,5 +24,6 @@ def noised(ends: Tensor, clock: Tensor, generator: Generator) -> Tensor:
     """Each end point, after noising until ½∫β² has reached its entry of `clock`."""
     if not bool(clock.any()):
         return ends
-    clock, noise = clock[:, None].to(ends), normal(generator, *ends.shape, dtype=ends.dtype)
+    clock = clock[:, None].to(ends)
+    noise = normal(generator, *ends.shape, dtype=ends.dtype)
     return (-clock).exp() * ends + (-(-2 * clock).expm1()).sqrt() * noise

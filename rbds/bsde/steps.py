@@ -27,7 +27,8 @@ Step = Callable[[Control, Grid, int, Tensor], Transition]
 
 def euler(control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
     """The paper's step: Euler's, from t_i to t_{i+1}."""
-    z, beta = control(i, x), grid.betas[i]
+    z = control(i, x)
+    beta = grid.betas[i]
     mean = euler_step(x, z, beta, grid.dt, dw=x.new_zeros(()))
     return Transition(z, mean, x.new_tensor(beta * math.sqrt(grid.dt)), is_euler=True)
 
@@ -39,5 +40,6 @@ def step_mean(x: Tensor, score: Tensor, alpha: Tensor | float) -> Tensor:
 
 def exact_mean(control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
     """A step whose mean is right however long it is, and whose noise is that of the noising."""
-    z, (alpha, sigma) = control(i, x), signal_and_noise(grid.clock[i] - grid.clock[i + 1])
+    z = control(i, x)
+    (alpha, sigma) = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
     return Transition(z, step_mean(x, z / grid.betas[i], alpha), x.new_tensor(sigma))

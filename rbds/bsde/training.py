@@ -19,7 +19,10 @@ class DivergedError(ArithmeticError):
 
     def __init__(self, what: str, step: int, losses: list[float], advice: str = _ADVICE) -> None:
         super().__init__(what, step, losses, advice)
-        self.what, self.step, self.losses, self.advice = what, step, losses, advice
+        self.what = what
+        self.step = step
+        self.losses = losses
+        self.advice = advice
 
     def __str__(self) -> str:
         cause = f"{self.what} turned non-finite at training step {self.step}"
@@ -42,7 +45,8 @@ def train(
 
     Between two steps, and at the end, the model has the average of its weights.
     """
-    model, losses = method.model, [] if losses is None else losses
+    model = method.model
+    losses = [] if losses is None else losses
     optimiser = method.optimiser(model, s.weight_decay, s.max_gradient_norm)
     try:
         for step in range(s.train_steps):

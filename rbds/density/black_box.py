@@ -57,7 +57,8 @@ class BlackBox:
             size = min(size, math.floor(_ERRAND / self.seconds))
         elif spare < len(x):
             size = 1
-        rows, size = _array(x), max(size, 1)
+        rows = _array(x)
+        size = max(size, 1)
         errands = [rows[first : first + size] for first in range(start, len(rows), size)]
         results = _mapped(self.pool, self.function.attempt, errands) if errands else ()
         for errand, result in zip(errands, results, strict=True):
@@ -102,7 +103,8 @@ def _mapped(pool: Pool | None, function: Callable[[Any], Any], items: list[Any])
     elif not hasattr(pool, "_pool") or not hasattr(pool, "imap"):
         yield from getattr(pool, "imap", pool.map)(function, items)
     else:  # multiprocessing's pool, or a copy of it, waits for ever on the errand of a dead worker
-        workers, results = set(pool._pool), pool.imap(function, items)
+        workers = set(pool._pool)
+        results = pool.imap(function, items)
         for _ in items:
             yield _awaited(results, pool._pool, workers)
 

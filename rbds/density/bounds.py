@@ -34,10 +34,13 @@ class Bounds:
     """x = low + exp(y), high - exp(y) or low + (high - low) sigmoid(y), by coordinate."""
 
     def __init__(self, bounds: BoundPairs | None, dim: int, device: torch.device) -> None:
-        self.dim, self.pairs = dim, _parse(bounds, dim)
+        self.dim = dim
+        self.pairs = _parse(bounds, dim)
         self.low, self.high = torch.tensor(self.pairs, dtype=torch.float64, device=device).T
-        has_low, has_high = self.low.isfinite(), self.high.isfinite()
-        self.one_sided, self.two_sided = has_low ^ has_high, has_low & has_high
+        has_low = self.low.isfinite()
+        has_high = self.high.isfinite()
+        self.one_sided = has_low ^ has_high
+        self.two_sided = has_low & has_high
         self.any = bool((has_low | has_high).any())
         self._edge = torch.where(has_low, self.low, self.high)
         self._side = torch.where(has_low, 1.0, -1.0).double()
@@ -51,13 +54,18 @@ class Bounds:
 
     def constrain(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The point x in the user's space, strictly inside the bounds, and log |dx/dy|."""
-        x, log_jacobian, one, two = y, y.new_zeros(len(y)), self._one, self._two
+        x = y
+        log_jacobian = y.new_zeros(len(y))
+        one = self._one
+        two = self._two
         if len(one):
             t = y.index_select(1, one)
             x = x.index_copy(1, one, self._edge[one] + self._side[one] * t.exp())
             log_jacobian = log_jacobian + t.sum(1)
         if len(two):
-            t, low, high = y.index_select(1, two), self.low[two], self.high[two]
+            t = y.index_select(1, two)
+            low = self.low[two]
+            high = self.high[two]
             # Measuring from the nearer edge keeps the digits there.
             inward = 1 - 2 * (t > 0).to(t)
             share = (inward * t).sigmoid()
@@ -69,7 +77,8 @@ class Bounds:
 
     def unconstrain(self, x: Tensor) -> Tensor:
         """The point y that maps to x."""
-        above, below = (x - self.low).log(), (self.high - x).log()
+        above = (x - self.low).log()
+        below = (self.high - x).log()
         one = torch.where(self.low.isfinite(), above, below)
         return torch.where(self.two_sided, above - below, torch.where(self.one_sided, one, x))
 

@@ -65,7 +65,10 @@ class Boxed:
     """A checked log-density, its box (dim, 2), and the `witness` values that identify it."""
 
     def __init__(self, log_prob: LogProb, box: Tensor, witness: dict[str, Tensor]) -> None:
-        self.log_prob, self.box, self.witness, self.dim = log_prob, box, witness, len(box)
+        self.log_prob = log_prob
+        self.box = box
+        self.witness = witness
+        self.dim = len(box)
         self.names = parse_names(None, self.dim)
         self._survey: Draws | None = None
 
@@ -101,7 +104,8 @@ class Boxed:
 
     @classmethod
     def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Boxed":
-        witness, box = stored.section("witness", device), stored.section("density", device)["box"]
+        witness = stored.section("witness", device)
+        box = stored.section("density", device)["box"]
         density = same_density(log_prob, Bounds(None, len(box), device), True, witness)
         return cls(density.function, box, witness)
 

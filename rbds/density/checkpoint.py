@@ -60,7 +60,9 @@ class Checkpoint:
         self._unused: list[_Batch] = []
         self._nothing = torch.empty(0, dtype=torch.float64, device="cpu")
         self._witnesses = dict.fromkeys(("spread", "highest", "broken"), self._nothing)
-        self._due, self._changed, self._expected = 0.0, False, False
+        self._due = 0.0
+        self._changed = False
+        self._expected = False
 
     def open(self, density: Density) -> None:
         """Read the file, or start it. The `density` is tried at the stored witnesses."""
@@ -69,7 +71,8 @@ class Checkpoint:
         if not self._path.exists():
             self._changed = True
             return self.save()
-        stored, advice = archive.read(self._path, FORMAT), "Give this run a path of its own"
+        stored = archive.read(self._path, FORMAT)
+        advice = "Give this run a path of its own"
         for name, ours in self._details["identity"].items():
             if (theirs := stored.details["identity"].get(name)) != ours:
                 raise ValueError(
@@ -104,23 +107,27 @@ class Checkpoint:
         for batch in self._batches:
             batch.numbers = batch.numbers[(batch.numbers[:, 0] < math.inf).cumprod(0).bool()]
         self._batches = [batch for batch in self._batches if len(batch.numbers)]
-        self._witnesses["broken"], self._expected = self._nothing, False
+        self._witnesses["broken"] = self._nothing
+        self._expected = False
 
     def recall(self, points: Points, gradient: bool) -> int:
         """Begin a batch, and write what is stored of it into `points`. Returns how many rows."""
-        marks, width = _marks(points.x), 1 + gradient * points.x.shape[1]
+        marks = _marks(points.x)
+        width = 1 + gradient * points.x.shape[1]
         y = points.x.nan_to_num(0, 0, 0).cpu()
         slack = _DRIFT * (y - y[0]).abs().mean(0)
         for k, batch in enumerate(self._unused):
             alike = (batch.count, batch.numbers.shape[1]) == (len(points.x), width)
             if alike and bool(((batch.marks - marks).abs() <= slack).all()):
-                self._current, done = self._unused.pop(k), len(batch.numbers)
+                self._current = self._unused.pop(k)
+                done = len(batch.numbers)
                 points.log_p[:done] = batch.numbers[:, 0]
                 if gradient:
                     points.score[:done] = batch.numbers[:, 1:]
                 return done
         if self._unused and self._expected:
-            self._expected, self._details["goals"] = False, None
+            self._expected = False
+            self._details["goals"] = None
             warnings.warn(
                 f"This run asks for other points than the checkpoint {self._path} holds, as it "
                 "may with another processor or version. It goes on, but must repeat some calls.",
@@ -136,7 +143,8 @@ class Checkpoint:
         numbers = torch.cat([new.log_p[:, None], new.score], 1)[:, : batch.numbers.shape[1]]
         # Witnesses come first, so that an interrupt never leaves values with none.
         self._witness(torch.cat([new.log_p[:, None], new.x], 1).cpu())
-        known, batch.numbers = len(batch.numbers), torch.cat([batch.numbers, numbers.cpu()])
+        known = len(batch.numbers)
+        batch.numbers = torch.cat([batch.numbers, numbers.cpu()])
         if not known:
             self._batches.append(batch)
         self._changed = True
@@ -145,7 +153,8 @@ class Checkpoint:
 
     def _witness(self, rows: Tensor) -> None:
         """Choose the witnesses anew, among the old ones and these rows of (log-density, point)."""
-        kept, works = self._witnesses, rows[:, 0] < math.inf
+        kept = self._witnesses
+        works = rows[:, 0] < math.inf
         spread, highest = (torch.cat([kept[name], rows[works]]) for name in ("spread", "highest"))
         places = spread[:, 1:].sum(1).view(torch.int64) % _SHUFFLE
         self._witnesses = {
@@ -157,7 +166,9 @@ class Checkpoint:
     def save(self) -> None:
         if not self._changed:
             return
-        start, batches, nothing = time.monotonic(), self._batches, self._nothing
+        start = time.monotonic()
+        batches = self._batches
+        nothing = self._nothing
         sizes = [[batch.count, *batch.numbers.shape] for batch in batches]
         kept = {
             "sizes": nothing.new_tensor(sizes, dtype=torch.long).view(-1, 3),
@@ -165,4 +176,5 @@ class Checkpoint:
             "numbers": torch.cat([nothing, *(batch.numbers.flatten() for batch in batches)]),
         } | self._witnesses
         archive.write(self._path, FORMAT.noun, self._details, FORMAT, kept=kept)
-        self._due, self._changed = start + _PAUSE * (time.monotonic() - start), False
+        self._due = start + _PAUSE * (time.monotonic() - start)
+        self._changed = False

@@ -191,16 +191,19 @@ class Density:
 
     def differences(self, points: Points, steps: Tensor) -> Tensor:
         """The slopes at `points`, from a forward difference for each step that is not 0."""
-        steps, slopes = steps.expand_as(points.x), torch.zeros_like(points.x)
+        steps = steps.expand_as(points.x)
+        slopes = torch.zeros_like(points.x)
         rows, axes = (steps * points.log_p.isfinite()[:, None]).nonzero().T
-        moved, steps = points.x[rows], steps[rows, axes]
+        moved = points.x[rows]
+        steps = steps[rows, axes]
         moved[torch.arange(len(rows), device=rows.device), axes] += steps
         rises = self._paid_for(self.resolved(moved), False, 0).log_p - points.log_p[rows]
         return slopes.index_put_((rows, axes), (rises / steps).nan_to_num(0, 0, 0))
 
     def _paid_for(self, y: Tensor, gradient: bool, retries: float) -> Points:
         """Every batch passes here: it is counted, and recalled or else evaluated and noted."""
-        meter, points = self.meter, Points(y, y.new_full((len(y),), math.nan), torch.zeros_like(y))
+        meter = self.meter
+        points = Points(y, y.new_full((len(y),), math.nan), torch.zeros_like(y))
         if len(y) > meter.left:
             meter.spent = True
             raise Spent
@@ -217,7 +220,8 @@ class Density:
     def _filling(self, points: Points, done: int, gradient: bool, retries: float) -> Iterator[int]:
         """Write the values after the first `done` into `points`, and tell how many are known."""
         if isinstance(self.function, Function):
-            size, count = self.function.rows, len(points.x)
+            size = self.function.rows
+            count = len(points.x)
             while done < count and self._try(points, slice(done, done + size), gradient):
                 yield (done := min(done + size, count))
             if done < count:
@@ -261,7 +265,8 @@ class Density:
                 self.meter.spent = True
                 raise Spent
             if not self._try(points, rows, gradient) and len(rows) > 1 and retries > 0:
-                waiting[:0], retries = rows.chunk(2), retries - 2
+                waiting[:0] = rows.chunk(2)
+                retries = retries - 2
 
     def _try(self, points: Points, rows: Tensor | slice, gradient: bool) -> bool:
         try:

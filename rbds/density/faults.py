@@ -68,8 +68,10 @@ def audit(density: Density, points: Points, typical: Points) -> Points:
         (suspects - typical.x[0]) / scale, (typical.x - typical.x[0]) / scale
     ).min(1)
     chosen = gaps.argsort()[:_SUSPECTS]
-    suspects, anchors = suspects[chosen], typical.take(nearest[chosen])
-    inside, outside = anchors.x, suspects
+    suspects = suspects[chosen]
+    anchors = typical.take(nearest[chosen])
+    inside = anchors.x
+    outside = suspects
     for _ in range(_HALVINGS):
         middle = density.raw((inside + outside) / 2).mended()
         sound = middle.log_p.isfinite()
@@ -79,7 +81,9 @@ def audit(density: Density, points: Points, typical: Points) -> Points:
         open_ = ~(near < anchors.log_p - _NEGLIGIBLE)
         if not bool(open_.any()):
             return points.mended()
-        suspects, inside, outside = suspects[open_], inside[open_], outside[open_]
+        suspects = suspects[open_]
+        inside = inside[open_]
+        outside = outside[open_]
         anchors = anchors.take(open_)
     # A wall of -inf that comes first shields the mass from whatever lies behind it.
     if bool((exposed := density.raw(outside).broken()).any()):
@@ -182,8 +186,10 @@ def _check_floor(density: Density, typical: Points) -> None:
 
 def _check_rounded_points(density: Density, y: Tensor) -> None:
     """Refuse a density whose mass is narrower than the steps in which it sees a coordinate."""
-    x, bounds = density.to_user(y), density.bounds
-    centre, spread = x.median(0).values, x.std(0)
+    x = density.to_user(y)
+    bounds = density.bounds
+    centre = x.median(0).values
+    spread = x.std(0)
     room = (centre - bounds.low).minimum(bounds.high - centre).nan_to_num(0, 0)
     grain = _FEWEST_STEPS * torch.finfo(x.dtype).eps * room  # the map from y counts from a bound
     if bool((merged := grain > spread.maximum(_SINGLE * centre.abs())).any()):

@@ -13,7 +13,8 @@ from rbds.tools.worker import FormError, one_point_advice, shape_advice
 
 _CALL_NUMBERS = 2**23  # what one call may keep for its backward pass: 64 MB
 _TENSOR_NUMBERS = 2**16  # and in an average tensor, which then stays in the cache
-_FEWEST_ROWS, _MOST_ROWS = 8, 16_384
+_FEWEST_ROWS = 8
+_MOST_ROWS = 16_384
 # Work is counted in numbers kept for the backward pass, so that no clock decides a fit.
 _WORK_WITHOUT_GRAPH = 500  # a function with no gradient shows none, so assume a middling one
 _WORK_OUTSIDE_TORCH = 50_000  # a Python call for each point, or code that autograd cannot see
@@ -101,7 +102,8 @@ def inspect(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor]) -> Fu
 
 def _measured(function: Function, x: Tensor) -> Function:
     """The function, with what one call at `x` shows of its rounding and its cost."""
-    kept, constants = list[int](), [0]
+    kept = list[int]()
+    constants = [0]
 
     def note(tensor: Tensor) -> Tensor:
         (kept if tensor.requires_grad else constants).append(tensor.numel())
@@ -130,7 +132,8 @@ def _measured(function: Function, x: Tensor) -> Function:
 
 def _graph(value: Tensor) -> set[Any]:
     """The nodes of autograd that helped to make `value`."""
-    waiting, seen = [value.grad_fn], set()
+    waiting = [value.grad_fn]
+    seen = set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

@@ -102,10 +102,13 @@ def _describe_scipy(given: Any) -> Description:
 
     kind: Any
     if family := getattr(given, "dist", None):
-        name, args, kwds = getattr(family, "name", ""), given.args, given.kwds
+        name = getattr(family, "name", "")
+        args = given.args
+        kwds = given.kwds
         standard = type(getattr(stats, name, None)) is type(family)
     else:  # the newer interface, as in stats.Normal(mu=0, sigma=2)
-        name, args = type(given).__name__.removeprefix("Standard"), ()
+        name = type(given).__name__.removeprefix("Standard")
+        args = ()
         kwds = getattr(given, "_original_parameters", {})
         standard = _is_new_family(kind := getattr(stats, name, None)) and (
             type(given).__module__ == kind.__module__
@@ -123,7 +126,8 @@ def _is_new_family(kind: object) -> bool:
 
 
 def _from_torch(given: distributions.Distribution, label: str) -> Law:
-    original, description = given, _describe_torch(given)
+    original = given
+    description = _describe_torch(given)
     if description:  # float32 would underflow beside a bound
         with suppress(RuntimeError):  # a law with float32 constants of its own
             (double := rebuild(description | {"double": True})).log_prob(_draws(double, 1))
@@ -170,10 +174,8 @@ def _support(given: Any) -> tuple[float, float]:
     support = given.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    low, high = (
-        getattr(support, "lower_bound", -math.inf),
-        getattr(support, "upper_bound", math.inf),
-    )
+    low = getattr(support, "lower_bound", -math.inf)
+    high = getattr(support, "upper_bound", math.inf)
     return float(torch.as_tensor(low, dtype=torch.float64).min()), float(
         torch.as_tensor(high, dtype=torch.float64).max()
     )

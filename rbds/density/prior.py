@@ -37,7 +37,8 @@ class Prior:
             if id(entry) not in groups:
                 groups[id(entry)] = law_of(entry, f"prior[{key!r}]"), []
             groups[id(entry)][1].append(j)
-        self._groups, self._laws = list(groups.values()), [groups[id(e)][0] for _, e in entries]
+        self._groups = list(groups.values())
+        self._laws = [groups[id(e)][0] for _, e in entries]
         self.bounds = Bounds([law.support for law in self._laws], len(entries), device)
         self.quantiles = self._quantiles()
 
@@ -63,7 +64,8 @@ class Prior:
         """At the points x that y maps to. SciPy has no gradients, so those are differences."""
         terms = self._terms(x)
         if y.requires_grad and not all(law.differentiable for law in self._laws):
-            here, steps = y.detach(), self._steps(y.detach())
+            here = y.detach()
+            steps = self._steps(y.detach())
             ahead, behind = (
                 self._terms(self.bounds.constrain(here + sign * steps)[0], scipy_only=True)
                 for sign in (1, -1)

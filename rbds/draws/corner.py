@@ -21,12 +21,15 @@ def corner(
         raise ValueError(f"names must be a list of one or more of: {', '.join(names)}")
     for name in shown:
         one_of("name", name, names)
-    x, w = particles[:, [names.index(name) for name in shown]].cpu().double(), weights.cpu()
+    x = particles[:, [names.index(name) for name in shown]].cpu().double()
+    w = weights.cpu()
     spans = [quantiles(column, w, w.new_tensor([0.001, 0.999])).tolist() for column in x.T]
     spans = [
         [a - 0.05 * (b - a), b + 0.05 * (b - a)] if a < b else [a - 1, b + 1] for a, b in spans
     ]
-    size, columns, mass = len(shown), x.T.numpy(), w.numpy()
+    size = len(shown)
+    columns = x.T.numpy()
+    mass = w.numpy()
     inches = min(1.8 + 1.3 * size, 14)
     figure, axes = plt.subplots(
         size, size, figsize=(inches, inches), sharex="col", squeeze=False, layout="constrained"

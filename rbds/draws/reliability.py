@@ -88,7 +88,8 @@ def highest_k(count: int) -> float:
 
 def report(log_weights: Tensor, error: float, k: float, evidence: Evidence | None) -> Report:
     """The checks of some weights, whose log Z has the standard error `error`."""
-    outside, acquitted = {"finished": STOPPED} if evidence else {}, False
+    outside = {"finished": STOPPED} if evidence else {}
+    acquitted = False
     if evidence is not None and not evidence.stopped:
         outside = _from_outside(log_weights, error, evidence)
         acquitted = outside["unseen mass"].verdict == "ok"
@@ -114,7 +115,8 @@ def _tail(log_weights: Tensor, k: float, acquitted: bool) -> Check:
 
     A tail is also `acquitted` if chains looked for the mass that it hints at, and found none.
     """
-    limit, shares = highest_k(len(log_weights)), log_weights.softmax(0)
+    limit = highest_k(len(log_weights))
+    shares = log_weights.softmax(0)
     felt = float((shares.max() - shares.mean()).square() / shares.square().sum())
     enough = len(shares) >= _FEWEST
     excused = felt < _FELT or (acquitted and (k <= HOPELESS_K or felt < _DOMINANT))
@@ -132,10 +134,8 @@ def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict
     # Where the weight would exceed the largest one seen, the draws lack the rest of the mass.
     lacking = -(log_weights.max() - evidence.log_weights).clamp_max(0).expm1()
     unseen = float(evidence.masses @ lacking)
-    beyond_error, few_late = (
-        unseen > min(_UNSEEN_ERRORS * error, _MUCH_MASS),
-        evidence.late_modes < _SLIGHT_MASS,
-    )
+    beyond_error = unseen > min(_UNSEEN_ERRORS * error, _MUCH_MASS)
+    few_late = evidence.late_modes < _SLIGHT_MASS
     return {
         "unseen mass": Check(
             unseen,

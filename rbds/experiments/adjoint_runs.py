@@ -47,7 +47,8 @@ def _drawn(target: Target, sampler: bsde.Sampler, count: int, seed: int) -> tupl
 
 def run_bsde(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """The fit as a user would call it, with the warnings that they would see."""
-    start, options = time.thread_time(), {k: v for k, v in settings.items() if k != "draws"}
+    start = time.thread_time()
+    options = {k: v for k, v in settings.items() if k != "draws"}
     sampler = bsde.fit(target.log_prob, target.dim, seed=seed, progress=progress, **options)
     record: Record = {"fit_seconds": time.thread_time() - start, "train_steps": len(sampler.losses)}
     record["evaluations"] = sampler._density.density.meter.evaluations  # type: ignore[attr-defined]
@@ -69,7 +70,8 @@ def _exact_states(target: Target, units: Units, s: BaseSettings) -> StatesFuncti
 
 def _boxed_fit(target: Target, name: str, exact_states: bool) -> Callable[..., bsde.Sampler]:
     """The mended `fit`, or the paper's: as written for its own targets, or with a direct Z."""
-    boxed, s = with_box(target), paper.Settings(parametrisation="direct")
+    boxed = with_box(target)
+    s = paper.Settings(parametrisation="direct")
     box = torch.tensor(boxed.box, dtype=torch.float64)
     if name == "mended":
         states = _exact_states(target, Units.of(box), mended.Settings())
@@ -104,7 +106,8 @@ def run_compared(target: Target, settings: Options, seed: int, progress: bool) -
 @cache
 def _tempered(target: Target, scale: float, effort: float, seed: int) -> tuple[Particles, float]:
     """The particles that all variants of one seed start from, and the seconds that they took."""
-    start, bounds = time.thread_time(), Bounds(None, target.dim, torch.device("cpu"))
+    start = time.thread_time()
+    bounds = Bounds(None, target.dim, torch.device("cpu"))
     names = parse_names(None, target.dim)
     particles = Particles.of(target.log_prob, bounds, names, True, scale, effort, seeded(seed))
     return particles, time.thread_time() - start
@@ -112,7 +115,9 @@ def _tempered(target: Target, scale: float, effort: float, seed: int) -> tuple[P
 
 def run_variant(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """One round of `rbds.bsde.fit` with something changed, and its ELBO as the time goes by."""
-    changes, rng, losses = dict(settings), seeded(seed + 2**32), list[float]()
+    changes = dict(settings)
+    rng = seeded(seed + 2**32)
+    losses = list[float]()
     scale, effort, count = (changes.pop(key) for key in ("init_scale", "effort", "draws"))
     particles, seconds = _tempered(target, scale, effort, seed)
     method, s = variant(replace(particles), rng, **changes)

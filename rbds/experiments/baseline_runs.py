@@ -42,7 +42,8 @@ def _scored(x: Tensor, target: Target, seed: int) -> Record:
 
 def run_rdmc(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Reverse diffusion Monte Carlo: with Langevin chains if the settings name any."""
-    generator, s = seeded(seed), settings
+    generator = seeded(seed)
+    s = settings
     grid = Grid.uniform(s["horizon"], s["time_steps"], s["beta"])
     if "chains" in s:
         inner = s["candidates"], s["chains"], s["moves"], s["step"]
@@ -70,7 +71,8 @@ def assemble(
         "deep_bsde": (learned.WholePaths, learned.terminal_loss),
         "follmer": (learned.WholePaths, learned.follmer_loss),
     }[kind]
-    model, box = form(target.log_prob, target.dim, s, s.grid(), rng), doubles(target.box)
+    model = form(target.log_prob, target.dim, s, s.grid(), rng)
+    box = doubles(target.box)
     q_train = BroadAndReplayed(model, box, partial(learned.capped_z, model))
     starts = learned.Starts(target.dim, q_train if options.get("use_box") else None)
     states: States = q_train if kind == "pinn" else starts

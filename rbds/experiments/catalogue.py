@@ -13,7 +13,9 @@ from rbds.paper import Settings
 from rbds.targets import NAMES, PAPER_NAMES
 from rbds.tools.checks import one_of
 
-FIVE_SEEDS, THREE_SEEDS, TWO_SEEDS = range(5), range(3), range(2)
+FIVE_SEEDS = range(5)
+THREE_SEEDS = range(3)
+TWO_SEEDS = range(2)
 TUNING_SEED = 100  # for comparing readings; no table is judged on it
 TIME_STEPS = (14, 28, 56, 112, 224, 448)
 
@@ -81,7 +83,8 @@ BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60")
 
 # The three samplers side by side, and the target on which their controls run.
 SAMPLERS = ("paper", "mended", "bsde")
-FAMILY, CONTROLLED = tuple(f"bimodal_{dim}" for dim in (2, 5, 10, 20, 50)), "bimodal_20"
+FAMILY = tuple(f"bimodal_{dim}" for dim in (2, 5, 10, 20, 50))
+CONTROLLED = "bimodal_20"
 # For each loss: steps that take about the same time, its batch, and its rate. A rival's rate is the
 # best of three on Many-Well, with seed 3. The reverse KL did no better at a fourth, 3e-2.
 LOSSES: dict[str, tuple[int, int, float]] = {
@@ -183,7 +186,8 @@ SWITCHED_OFF = {**dict.fromkeys(_ORDINARY, _USUAL), "ridge": tuple(DEVICES), **S
 SWITCHED_OFF["five_modes_20"] = ("deflation", "tempering")
 
 # Mixtures whose modes differ in width: their dimensions, and the narrowest over the widest.
-MISSED_DIMENSIONS, WIDTH_RATIOS = (5, 10, 20, 50, 100), (1.0, 0.8, 0.6, 0.4)
+MISSED_DIMENSIONS = (5, 10, 20, 50, 100)
+WIDTH_RATIOS = (1.0, 0.8, 0.6, 0.4)
 
 
 def _trained(method: str, target: str, settings: Settings, seed: int) -> Run:
@@ -526,7 +530,8 @@ GROUPS: dict[str, Callable[[], Iterable[Run]]] = {
 
 def select(only: Iterable[str] = (), seeds: Iterable[int] = ()) -> list[Run]:
     """The runs of the named groups, on the named targets and seeds. Naming none means all."""
-    names, chosen_seeds = list(only), set(seeds)
+    names = list(only)
+    chosen_seeds = set(seeds)
     for name in names:
         one_of("group or target", name, [*GROUPS, *NAMES])
     groups = [name for name in names if name in GROUPS] or list(GROUPS)

@@ -71,8 +71,10 @@ class Sources:
         """Twelve hex digits that change when the function, or anything it uses, does."""
         arguments = None
         if isinstance(function, partial):
-            arguments, function = repr((function.args, function.keywords)), function.func
-        pending, meanings = [(function.__module__, function.__name__)], dict[Name, Any]()
+            arguments = repr((function.args, function.keywords))
+            function = function.func
+        pending = [(function.__module__, function.__name__)]
+        meanings = dict[Name, Any]()
         while pending:
             module, _ = place = pending.pop()
             if place not in meanings and (found := self._statements(place)):

@@ -42,13 +42,15 @@ class _Hobbled(nn.Module):
 
     def __init__(self, s: Settings, without: str, rng: Generator, *sizes: int) -> None:
         super().__init__()
-        self.net, self.without = perceptron([s.width] * s.depth, True, rng, *sizes), without
+        self.net = perceptron([s.width] * s.depth, True, rng, *sizes)
+        self.without = without
         self.dim = sizes[1] // len(_HEADS)
 
     def forward(self, inputs: Tensor) -> Tensor:
         if self.without == "gradient as input":
             inputs = inputs.index_fill(1, torch.arange(self.dim, 2 * self.dim), 0)
-        heads, held = self.net(inputs).split(self.dim, 1), _HELD.get(self.without, {})
+        heads = self.net(inputs).split(self.dim, 1)
+        held = _HELD.get(self.without, {})
         pairs = zip(_HEADS, heads, strict=True)
         return torch.cat([0 * v + held[name] if name in held else v for name, v in pairs], 1)
 

@@ -87,7 +87,9 @@ def _our_residual(penalised: bool, model: bsde.Model, states: States, rng: Gener
 
 def reading(target: Target, our_grid: bool) -> tuple[paper.Settings, Units]:
     """The paper's settings as written, with its grid and units or with ours."""
-    s, ours, box = paper.Settings.literal(target.name), mended.Settings(), doubles(target.box)
+    s = paper.Settings.literal(target.name)
+    ours = mended.Settings()
+    box = doubles(target.box)
     if our_grid:
         return s.but(horizon=ours.horizon, beta=ours.beta), Units.of(box)
     return s, Units.unchanged(box)
@@ -112,7 +114,8 @@ def candidate(
     s = s.but(train_steps=steps)
     if MORE_REPLAY in changes:
         s = s.but(replay_share=_MOSTLY_REPLAYED)
-    log_prob, box = units.pulled_in(target.log_prob), units.inward(density.box.T).T
+    log_prob = units.pulled_in(target.log_prob)
+    box = units.inward(density.box.T).T
     model: bsde.Model
     if "form of u" in changes:
         model = MendedModel(log_prob, box[:, 0], ours, s.grid(), rng)

@@ -48,7 +48,9 @@ def with_box(target: Target) -> Target:
 
 def in_units(target: Target, units: Units) -> Target:
     """One of the paper's targets, with its truth, in other coordinates."""
-    noised, exact, scale = target.log_noised, target.exact, units.scale
+    noised = target.log_noised
+    exact = target.exact
+    scale = units.scale
     assert noised is not None and exact is not None
     stretch: Any = float(scale[0]) if scale[0] == scale[1] else scale
 
@@ -75,7 +77,8 @@ def final_law(target: Target, grid: Grid, control: Control, step: Step) -> tuple
 
 def _against_the_exact_z(target: Target, method: Method, seed: int) -> Record:
     assert isinstance(method.units, Units)
-    inner, model = in_units(target, method.units), method.model
+    inner = in_units(target, method.units)
+    model = method.model
 
     def control(i: int, x: Tensor) -> Tensor:
         return torch.cat([model.control(i, part) for part in x.float().split(DRAWS_AT_ONCE)]).to(x)
@@ -90,7 +93,8 @@ def _against_the_truth(target: Target, draws: Draws) -> Record:
 
 def run_changed(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Train and score the paper's sampler with some changes, on one of its own targets."""
-    start, steps = time.thread_time(), settings["train_steps"]
+    start = time.thread_time()
+    steps = settings["train_steps"]
     method, s = candidate(target, settings["changes"], steps, rng := seeded(seed))
     try:
         losses = list(tqdm(train(method, s, rng), target.name, steps, disable=not progress))
@@ -108,7 +112,8 @@ def run_changed(target: Target, settings: Options, seed: int, progress: bool) ->
 
 def run_mended(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """`rbds.mended.fit` as a user would call it, with the warnings that they would see."""
-    start, steps = time.thread_time(), settings["train_steps"]
+    start = time.thread_time()
+    steps = settings["train_steps"]
     try:
         trained = mended.fit(with_box(target), seed=seed, progress=progress, train_steps=steps)
         record = {"fit_seconds": time.thread_time() - start, **trace(trained.losses)}
@@ -128,7 +133,8 @@ def run_survey(target: Target, settings: Options, seed: int, progress: bool) -> 
 
     The first of the pooled surveys is the very one that the mended fit with this seed starts from.
     """
-    box, rng = doubles(with_box(target).box), seeded(seed)
+    box = doubles(with_box(target).box)
+    rng = seeded(seed)
     surveys = [Boxed(target.log_prob, box, {}).survey(rng) for _ in range(settings["repeats"])]
     points = torch.cat([survey.particles for survey in surveys])
     pooled = Draws(points, torch.cat([survey.log_weights for survey in surveys]), surveys[0].names)
@@ -138,9 +144,11 @@ def run_survey(target: Target, settings: Options, seed: int, progress: bool) -> 
 
 def run_exact_z(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """What the exact Z gives with the paper's grid and steps, or with ours."""
-    ours, rng = settings["mended"], seeded(seed)
+    ours = settings["mended"]
+    rng = seeded(seed)
     s, units = reading(target, ours)
-    grid, inner = s.but(time_steps=settings["time_steps"]).grid(), in_units(target, units)
+    grid = s.but(time_steps=settings["time_steps"]).grid()
+    inner = in_units(target, units)
     mesh, law = final_law(inner, grid, Solution(inner, grid).z, exact_mean if ours else euler)
     count = settings["repeats"] * DRAWS
     x = mesh.points[categorical(rng, law.flatten(), count)]

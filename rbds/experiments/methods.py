@@ -73,7 +73,8 @@ def staleness(run: Run, record: Record) -> str | None:
 def execute(run: Run, progress: bool = False) -> Record:
     """Do the run on one thread. Its times are that thread's processor time."""
     revision = made_by(run)
-    threads, start = torch.get_num_threads(), time.thread_time()
+    threads = torch.get_num_threads()
+    start = time.thread_time()
     torch.set_num_threads(1)
     try:
         with warnings.catch_warnings():

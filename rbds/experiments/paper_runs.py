@@ -96,17 +96,21 @@ def run_paper(
 
 def run_mala(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Parallel chains from N(0, start² I), or from the uniform law on D if start is "box"."""
-    generator, shape = seeded(seed), (settings["chains"], target.dim)
+    generator = seeded(seed)
+    shape = (settings["chains"], target.dim)
     if settings["start"] == "box":
         low, high = torch.tensor(target.box, dtype=torch.float64).T
         start = low + (high - low) * uniform(generator, *shape)
     else:
         start = settings["start"] * normal(generator, *shape)
-    x, rates, count = start, [], settings["transitions"]
+    x = start
+    rates = []
+    count = settings["transitions"]
     chain = islice(mala(target.log_prob, start, settings["step"], generator), count)
     for x, moved in tqdm(chain, "MALA", count, disable=not progress):  # noqa: B007
         rates.append(float(moved.double().mean()))
-    truth, stuck = reference(target), (x == start).all(1)
+    truth = reference(target)
+    stuck = (x == start).all(1)
     record = {
         **scores(x, truth)._asdict(),
         **_boxed(target, x),
@@ -133,7 +137,8 @@ def run_error_terms(target: Target, settings: Options, seed: int, progress: bool
     """Total variation with the exact Z: from the start alone, the steps alone, and both."""
     grid = Grid.uniform(settings["horizon"], settings["time_steps"], settings["beta"])
     mesh = Mesh(target, min(0.1, min(grid.betas) * math.sqrt(grid.dt)))
-    control, clock = mesh.exact_control(grid), grid.clock[0]
+    control = mesh.exact_control(grid)
+    clock = grid.clock[0]
     log_ratio = target.log_prob(mesh.points) - (target.log_z or 0.0) - log_normal(mesh.points)
     record = {
         "kl": mesh.target.flatten() @ log_ratio,

@@ -72,7 +72,8 @@ def run_refined(target: Target, settings: Options, seed: int, progress: bool) ->
 
 def run_smc(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """Tempered SMC alone, as the search runs it."""
-    bounds, generator = Bounds(None, target.dim, torch.device("cpu")), seeded(seed)
+    bounds = Bounds(None, target.dim, torch.device("cpu"))
+    generator = seeded(seed)
     cloud = starting_cloud(bounds, settings["init_scale"])
     density = examine(target.log_prob, bounds, True, cloud, generator)
     spare = find_starts(density, cloud, 256, generator)
@@ -87,7 +88,8 @@ def run_smc(target: Target, settings: Options, seed: int, progress: bool) -> Rec
 
 def run_sample(target: Target, settings: Options, seed: int, progress: bool) -> Record:
     """`rbds.sample`, and whether its quick fit had to give way to a full one."""
-    bounds, stages = target.box if settings["bounded"] else None, list[str]()
+    bounds = target.box if settings["bounded"] else None
+    stages = list[str]()
     problem = pose(
         target.log_prob, target.dim, bounds, init_scale=settings["init_scale"], seed=seed
     )

@@ -30,7 +30,8 @@ declared: dict[str, Revision] = json.loads(DECLARED.read_bytes())
 @cache
 def revision(name: str, function: Callable[..., Any]) -> Revision:
     """The revision of the method or target `name`, which `function` implements."""
-    code, known = _SOURCES.fingerprint(function), declared.get(name, FIRST)
+    code = _SOURCES.fingerprint(function)
+    known = declared.get(name, FIRST)
     return Revision(number=known["number"] if known["code"] == code else None, code=code)
 
 

@@ -29,11 +29,14 @@ class _Dense(NamedTuple):
     def after(self, step: Tensor, change: Tensor, moved: Tensor) -> "_Dense":
         """The matrices that agree with the last step, where that step showed curvature."""
         pushed = self.times(change)
-        curvature, expected = (step * change).sum(1), (pushed * change).sum(1)
+        curvature = (step * change).sum(1)
+        expected = (pushed * change).sum(1)
         growth = (curvature / expected).clamp(1, 100)  # BFGS is slow to undo too small a guess
-        pushed, expected = growth[:, None] * pushed, growth * expected
+        pushed = growth[:, None] * pushed
+        expected = growth * expected
         arm = ((1 + expected / curvature)[:, None] * step / 2 - pushed) / curvature[:, None]
-        arms, steps = torch.stack([arm, step], 2), torch.stack([step, arm], 1)
+        arms = torch.stack([arm, step], 2)
+        steps = torch.stack([step, arm], 1)
         updated = torch.baddbmm(growth[:, None, None] * self.inverse, arms, steps)
         usable = moved & (curvature > 0) & (expected > 0) & updated.sum((1, 2)).isfinite()
         otherwise = torch.where(moved, _TOO_CAUTIOUS, 1.0)[:, None, None] * self.inverse
@@ -82,9 +85,13 @@ def climb(
     evaluate: Callable[[Tensor], Points], starts: Points, variances: Tensor, steps: int = 300
 ) -> tuple[Points, Tensor]:
     """Run BFGS uphill from every start at once. Returns the ends, and which have arrived."""
-    ends, count = Points(*(part.clone() for part in starts)), len(starts.x)
-    here, guess, active = starts, _first_guess(variances), torch.arange(count, device=ends.x.device)
-    length, calm = ends.x.new_ones(count), ends.x.new_zeros(count)
+    ends = Points(*(part.clone() for part in starts))
+    count = len(starts.x)
+    here = starts
+    guess = _first_guess(variances)
+    active = torch.arange(count, device=ends.x.device)
+    length = ends.x.new_ones(count)
+    calm = ends.x.new_zeros(count)
     arrived = torch.zeros_like(calm, dtype=torch.bool)
     for done in range(steps):
         direction = guess.times(here.score)
@@ -96,7 +103,8 @@ def climb(
         promised = (step * here.score).sum(1)
         better = there.log_p >= here.log_p + 1e-4 * promised
         guess = guess.after(step, here.score - there.score, better)
-        here, length = here.replace(better, there), torch.where(better, 1.0, length / 5)
+        here = here.replace(better, there)
+        length = torch.where(better, 1.0, length / 5)
         calm = torch.where(promised > _CALM_RISE, 0, calm + 1)
         for part, new in zip((*ends, arrived), (*here, calm >= _CALM_STEPS), strict=True):
             part[active] = new
@@ -106,8 +114,11 @@ def climb(
         if not bool(going.any()):
             break
         if not bool(going.all()):
-            here, guess = here.take(going), type(guess)(*(part[going] for part in guess))
-            active, length, calm = active[going], length[going], calm[going]
+            here = here.take(going)
+            guess = type(guess)(*(part[going] for part in guess))
+            active = active[going]
+            length = length[going]
+            calm = calm[going]
         if done == _CROWD_STEPS and isinstance(guess, _Limited):  # so few may afford matrices
             guess = _first_guess(guess.diagonal)
     return ends, arrived
@@ -125,6 +136,7 @@ def approach(evaluate: Callable[[Tensor], Points], starts: Points) -> Points:
         there = evaluate(here.x + steps * here.score.sign())
         sound = there.log_p.isfinite()
         agreed = sound[:, None] & (there.score.sign() == here.score.sign())
-        steps, here = steps * torch.where(agreed, _LONGER, _SHORTER), here.replace(sound, there)
+        steps = steps * torch.where(agreed, _LONGER, _SHORTER)
+        here = here.replace(sound, there)
         best = best.replace(here.log_p > best.log_p, here)
     return best

@@ -41,7 +41,8 @@ class Cloud(NamedTuple):
         return self.at(uniform(generator, count, len(self.centre)))
 
     def log_prob(self, y: Tensor) -> Tensor:
-        logits, slopes = (y - self.centre) / self.scale, 1 / self.scale
+        logits = (y - self.centre) / self.scale
+        slopes = 1 / self.scale
         if self.quantiles is not None:
             logits, slopes = _interpolate(y, self.quantiles, _logits(self.quantiles))
         return (slopes.log() - softplus(logits) - softplus(-logits)).sum(1)

@@ -57,7 +57,8 @@ class Components:
         stacked = self.whiteners.flatten(0, 1)
         shifts = -(self.whiteners @ self.means[..., None]).flatten(0, 1)
         # Results that were kept in a list would pin the freed blocks in memory.
-        found, start = x.new_empty(len(self), len(x)), 0
+        found = x.new_empty(len(self), len(x))
+        start = 0
         for rows in self._blocks(x):
             squares = torch.addmm(shifts, stacked, rows.T).square_().view(*self.means.shape, -1)
             found[:, start : (start := start + len(rows))] = squares.sum(1)
@@ -68,7 +69,8 @@ class Components:
         joint = self.distances(x).mul_(-0.5).sub_(x.shape[1] * LOG_2PI / 2)
         if self.margins is not None:
             first = slice(len(self.margins.heights))
-            whiteners, means = self.whiteners[first], self.means[first, :, None]
+            whiteners = self.whiteners[first]
+            means = self.means[first, :, None]
             blocks = [
                 self.margins.log_prob(whiteners @ (rows.T - means)) for rows in self._blocks(x)
             ]
@@ -99,14 +101,16 @@ class Components:
         The mean weight in component k is the mass of its piece.
         """
         y = self.means.new_empty(len(labels), self.means.shape[1])
-        log_q, plain = y.new_empty(len(y)), torch.ones_like(labels, dtype=torch.bool)
+        log_q = y.new_empty(len(y))
+        plain = torch.ones_like(labels, dtype=torch.bool)
         if self.margins is not None:
             for k in range(len(self.margins.heights)):
                 rows = (labels == k).nonzero()[:, 0]
                 y[rows], log_q[rows] = self.margins.draw(k, len(rows), generator)
                 plain[rows] = False
         y[plain] = standard = normal(generator, int(plain.sum()), y.shape[1])
-        log_q[plain], x = log_normal(standard), self.to_global(y, labels)
+        log_q[plain] = log_normal(standard)
+        x = self.to_global(y, labels)
         return x, self.log_piece(x, labels) - log_q
 
     def assign(self, x: Tensor, generator: Generator) -> Tensor:
@@ -120,7 +124,8 @@ class Components:
     def beside(self, other: "Components", share: float) -> "Components":
         """These components, followed by the `other` ones, which get `share` of the mass."""
         masses = torch.cat([(1 - share) * self.masses, share * other.masses])
-        means, roots = torch.cat([self.means, other.means]), torch.cat([self.roots, other.roots])
+        means = torch.cat([self.means, other.means])
+        roots = torch.cat([self.roots, other.roots])
         return Components(masses, means, roots, self.margins)
 
     def to_local(self, x: Tensor, labels: Tensor) -> Tensor:
@@ -164,7 +169,8 @@ class Components:
 
 def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Components:
     """The Gaussians that match the points under the weights `shares` (K, n)."""
-    dim, masses = x.shape[1], shares.sum(1)
+    dim = x.shape[1]
+    masses = shares.sum(1)
     if len(masses) > 1:  # a component that rests on a few points would collapse onto them
         support = masses.square() / shares.square().sum(1)
         kept = (support >= (6 if diagonal else 3 * dim + 3)) & (masses > 1e-7 * masses.sum())
@@ -172,7 +178,8 @@ def moments(x: Tensor, shares: Tensor, diagonal: bool) -> Components:
         masses = shares.sum(1)
     means = shares @ x / masses[:, None]
     centre = masses @ means / masses.sum()
-    x, offsets = x - centre, means - centre
+    x = x - centre
+    offsets = means - centre
     if diagonal:
         covs = (shares @ x.square() / masses[:, None] - offsets.square()).diag_embed()
     else:

@@ -54,7 +54,8 @@ def deflate(
     affordable = effort * min(max(_WORK / work_of_a_point(density), least), most)
     several = affordable * min(_DOUBLING ** min(density.dim - 6, _SEVERAL), _SEVERAL)
     for _ in range(_MOST_ROUNDS):
-        known, modes = len(peaks.roots), int((peaks.log_masses.softmax(0) > NEW_MASS).sum())
+        known = len(peaks.roots)
+        modes = int((peaks.log_masses.softmax(0) > NEW_MASS).sum())
         runs = min(PER_MODE * modes, _RUNS[1]) if modes > 1 else _RUNS[0]
         rivals = math.ceil((affordable if modes == 1 else several) / runs)
         tops, narrowest = _look(density, peaks, origin, runs, rivals, rng)
@@ -76,21 +77,25 @@ def _look(
 
     It works in coordinates y in which the peaks' mean is 0, and the widest is a standard normal.
     """
-    known, heights, dim = peaks.components(), peaks.tops.log_p[peaks.heavy], density.dim
-    centre, widest, top = known.means.mean(0), known.log_volumes.argmax(), heights.max()
-    root, whitener = known.roots[widest], known.whiteners[widest]
-    places, origin = (known.means - centre) @ whitener.T, whitener @ (origin - centre)
+    known = peaks.components()
+    heights = peaks.tops.log_p[peaks.heavy]
+    dim = density.dim
+    centre = known.means.mean(0)
+    widest = known.log_volumes.argmax()
+    top = heights.max()
+    root = known.roots[widest]
+    whitener = known.whiteners[widest]
+    places = (known.means - centre) @ whitener.T
+    origin = whitener @ (origin - centre)
 
     def evaluate(y: Tensor) -> Points:
         _, log_p, score = density.evaluate(torch.addmm(centre, y, root.T))
         return Points(y, log_p, score @ root)
 
     spread = (places.square().mean() * (len(known) + 1) / max(len(known) - 1, 1)).sqrt()
-    made_up, starts, met = (
-        (spread if len(known) > 1 else _APART) * normal(rng, _MADE_UP, dim),
-        [],
-        [],
-    )
+    made_up = (spread if len(known) > 1 else _APART) * normal(rng, _MADE_UP, dim)
+    starts = []
+    met = []
     for block in torch.arange(runs).split(max(_BLOCK // (rivals * dim), 8)):
         y = _probes(places, origin, len(block) * rivals, rng)
         log_p = density.log_prob(x := torch.addmm(centre, y, root.T))
@@ -113,7 +118,8 @@ def _look(
 
 def _probes(places: Tensor, origin: Tensor, count: int, rng: Generator) -> Tensor:
     """Points over a ladder of radii, pushed to the side away from one of the peaks' `places`."""
-    (anchor, near, push, rung), dim = uniform(rng, 4, count, 1), places.shape[1]
+    (anchor, near, push, rung) = uniform(rng, 4, count, 1)
+    dim = places.shape[1]
     centres = origin * (anchor < _FROM_ORIGIN)
     away = centres - places[integers(rng, len(places), count)]
     spacing = away.norm(dim=1, keepdim=True) / math.sqrt(dim)

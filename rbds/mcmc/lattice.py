@@ -41,7 +41,8 @@ def rank_one_lattice(count: int, dim: int, generator: Generator) -> tuple[Tensor
     """The g whose points keep farthest apart, of a few, and the offsets of their neighbours."""
     # With g₁ = 1, offset k moves k/count along the first axis, so near ones are small.
     reach = min(count // 2, math.ceil(2 * count ** (1 - 1 / dim)) + 2 * dim)
-    offsets, tried = torch.arange(1, reach + 1, device=generator.device), []
+    offsets = torch.arange(1, reach + 1, device=generator.device)
+    tried = []
     for _ in range(min(max(_TRIAL_NUMBERS // (reach * dim), 2), _LATTICES_TRIED)):
         g = 2 * integers(generator, count // 2, dim) + 1
         g[0] = 1
@@ -54,12 +55,14 @@ def rank_one_lattice(count: int, dim: int, generator: Generator) -> tuple[Tensor
 
 def scan(density: Density, cloud: Cloud, count: int, rng: Generator) -> Tensor:
     """The points of the lattice that stand above all their neighbours, highest first."""
-    (g, neighbours), shift = rank_one_lattice(count, density.dim, rng), uniform(rng, density.dim)
+    (g, neighbours) = rank_one_lattice(count, density.dim, rng)
+    shift = uniform(rng, density.dim)
 
     def place(index: Tensor) -> Tensor:
         return cloud.at((((index[:, None] * g) & (count - 1)).double() / count + shift).frac())
 
-    values, tops = shift.new_empty(count), torch.arange(count, device=shift.device)
+    values = shift.new_empty(count)
+    tops = torch.arange(count, device=shift.device)
     for block, index in zip(values.split(_BLOCK), tops.split(_BLOCK), strict=True):
         block.copy_(density.log_prob(place(index)))
     tops = tops[values.isfinite()]

@@ -41,7 +41,9 @@ class Margins(NamedTuple):
 
     def log_prob(self, y: Tensor, components: slice = slice(None)) -> Tensor:
         """The log-density of local coordinates (components, dim, n), as (components, n)."""
-        grid, heights, (t, slopes) = nodes(y), self.heights[components], asinh(y / _CORE)
+        grid = nodes(y)
+        heights = self.heights[components]
+        (t, slopes) = asinh(y / _CORE)
         cell = (_CELLS * (t / 2).sigmoid_()).nan_to_num_(0).long().clamp_(0, _CELLS - 1)
         share = (t - grid[cell]) / grid.diff()[cell]
         table = heights.gather(2, cell).lerp_(heights.gather(2, cell + 1), share)
@@ -49,7 +51,8 @@ class Margins(NamedTuple):
 
     def draw(self, component: int, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Local coordinates (count, dim), and their log-density."""
-        heights, grid = self.heights[component], nodes(self.heights)
+        heights = self.heights[component]
+        grid = nodes(self.heights)
         cumulative = _log_cells(heights).exp().cumsum(1)
         levels, within = uniform(generator, 2, len(heights), count)
         cell = torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp_max(_CELLS - 1)

@@ -16,7 +16,8 @@ _QUARTER_TURN = 1.6  # widths of a component. A longer move would start to swing
 _ACCEPTED = 0.6  # the share of moves that the step size aims at
 _BLIND_STEP, _BLIND_AIM = 2.0, 0.35  # the first step of a random walk, times √dim, and its aim
 _SHORTEST, _LONGEST = 1e-3, 1.5  # steps tried by the pilots, in widths of a component
-_PILOTS, _PILOT_GROUPS = 240, 15
+_PILOTS = 240
+_PILOT_GROUPS = 15
 _STEP_SPREAD = 0.3  # of log step sizes among the particles, to serve wide and narrow places alike
 _MOST_FORCE = 3.0  # per coordinate, in units of a momentum: more would hurl a particle away
 _FLATTEST = 0.2  # added to the information, so that a flat direction still has a finite width
@@ -45,9 +46,11 @@ def move(
 
     A `blind` target gives zero for its gradient. One leap is then a step of a random walk.
     """
-    stride, aim = (Stride(q.roots, _BLIND_STEP / math.sqrt(points.x.shape[1]), 1), _BLIND_AIM)
+    stride = Stride(q.roots, _BLIND_STEP / math.sqrt(points.x.shape[1]), 1)
+    aim = _BLIND_AIM
     if not blind:
-        stride, aim = find_stride(target, points, q, _LEAPS, rng), _ACCEPTED
+        stride = find_stride(target, points, q, _LEAPS, rng)
+        aim = _ACCEPTED
         leaps = min(max(round(_QUARTER_TURN / float(stride.step)), 2), _LEAPS)
         stride = stride._replace(leaps=leaps)
     lured = None if lure is None else lure(points)
@@ -68,7 +71,8 @@ def find_stride(
     target: Target, points: Points, q: Components, leaps: int, rng: Generator
 ) -> Stride:
     """Send a few pilots with a ladder of steps, and take the longest that is mostly accepted."""
-    roots, (count, dim) = q.roots, points.x.shape
+    roots = q.roots
+    (count, dim) = points.x.shape
     if len(q) == 1 and count >= _POINTS_PER_DIM * dim:
         roots = local_shape(roots[0], points.score)[None]
     pilots = points.take(torch.arange(_PILOTS, device=rng.device) % len(points.x))
@@ -94,7 +98,8 @@ def leap(
         return points.log_p + q.log_share(points.x, labels) + log_normal(momentum)
 
     momentum = normal(rng, *start.x.shape, dtype=torch.float32).double()  # far faster to draw
-    before, end = height(start, momentum), start
+    before = height(start, momentum)
+    end = start
     for done in range(stride.leaps):
         momentum = momentum + kick(end) * (1 if done else 0.5)
         end = target(end.x + multiply(stride.roots, labels, steps * momentum))

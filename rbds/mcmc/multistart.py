@@ -66,14 +66,17 @@ def multistart(
     if not len(peaks.roots):  # the user's units may be far from the density's
         near = approach(density.evaluate, starts.take(slice(_APPROACHING)))
         peaks = add_peaks(density, nothing, _tops(density, near, typical_variances(near)))
-    tried, known = len(starts.x), 1
+    tried = len(starts.x)
+    known = 1
     if scans and density.dim <= lattice.MOST_DIM:
         tried = lattice.affordable(density, effort)
         for zoomed in (False, True):
             known = max(len(peaks.roots), 1)
             where = _around(peaks, cloud) if zoomed and len(peaks.roots) else cloud
             peaks = add_peaks(density, peaks, _scanned(density, where, tried, generator))
-    runs, count, most = len(starts.x), len(starts.x), most_peaks(density.dim)
+    runs = len(starts.x)
+    count = len(starts.x)
+    most = most_peaks(density.dim)
     for _ in range(_MOST_WAVES):
         masses = peaks.log_masses.softmax(0)
         # With no scan, only a crowd of runs can show that none of many modes is missing.
@@ -82,11 +85,14 @@ def multistart(
             len(masses) == most or (runs > _CROWD and len(masses) > runs // 10)
         ):
             break
-        known, count = len(masses), min(2 * count, max(_WAVE_NUMBERS // density.dim, count))
+        known = len(masses)
+        count = min(2 * count, max(_WAVE_NUMBERS // density.dim, count))
         more = find_starts(density, cloud, count, generator)
         peaks = add_peaks(density, peaks, _tops(density, more, typical_variances(more)))
-        tried, runs = tried + len(more.x), runs + count
-    reach, finished = Reach(), float(peaks.log_masses.softmax(0)[known:].sum()) < NEW_MASS
+        tried = tried + len(more.x)
+        runs = runs + count
+    reach = Reach()
+    finished = float(peaks.log_masses.softmax(0)[known:].sum()) < NEW_MASS
     if deflates and finished and 0 < len(peaks.roots) < most:
         # A stream of its own, so that a look which finds nothing changes nothing.
         rng = seeded(generator.initial_seed() ^ 1, generator.device)

@@ -73,7 +73,8 @@ class Particles:
 
     def in_new_units(self) -> "Particles":
         """A copy, in the units that suit the points as they are now."""
-        density, points = self.density, self.points
+        density = self.density
+        points = self.points
         return replace(self, units=Whitening.of(density, points).turned(density, points))
 
     def information(self) -> Tensor:
@@ -119,7 +120,8 @@ class Particles:
         return Landmarks(typical, independent, None)
 
     def stored(self) -> Stored:
-        density, (centre, root, inverse, bounds) = self.density, self.units
+        density = self.density
+        (centre, root, inverse, bounds) = self.units
         details = {
             "names": self.names,
             "bounds": bounds.describe(),
@@ -133,11 +135,10 @@ class Particles:
 
     @classmethod
     def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Particles":
-        names, x = tuple(stored.details["names"]), stored.section("particles", device)
-        bounds, witness = (
-            Bounds(stored.details["bounds"], len(names), device),
-            stored.section("witness", device),
-        )
+        names = tuple(stored.details["names"])
+        x = stored.section("particles", device)
+        bounds = Bounds(stored.details["bounds"], len(names), device)
+        witness = stored.section("witness", device)
         density = same_density(log_prob, bounds, stored.details["vectorized"], witness)
         units = Whitening(**stored.section("units", device), bounds=bounds)
         return cls(

@@ -65,9 +65,12 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     slope shows itself by a rise at that distance, or along Newton's step, and is left out.
     """
     count, dim = tops.x.shape
-    steps, signs = steps.expand(count, dim).clone(), tops.x.new_tensor([1, -1])[:, None, None]
-    precision, open_ = steps.new_zeros(count, dim, dim), torch.arange(count, device=steps.device)
-    tried, rises = steps.clone(), torch.zeros_like(tops.log_p)
+    steps = steps.expand(count, dim).clone()
+    signs = tops.x.new_tensor([1, -1])[:, None, None]
+    precision = steps.new_zeros(count, dim, dim)
+    open_ = torch.arange(count, device=steps.device)
+    tried = steps.clone()
+    rises = torch.zeros_like(tops.log_p)
     for attempt in range(20):
         tried[open_] = size = steps[open_]
         x = tops.x[open_, None, None] + signs * size.diag_embed()[:, None]
@@ -95,14 +98,16 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
 
 def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:
     """The known peaks, and after them the new ones among the `ends` of BFGS, highest first."""
-    ends, size = ends.take(ends.log_p.argsort(descending=True)), 1
+    ends = ends.take(ends.log_p.argsort(descending=True))
+    size = 1
     while len(ends.x) and (room := most_peaks(density.dim) - len(known.roots)):
         if len(known.roots):
             ends = ends.take(_on_other_hills(density, known, ends))
         batch = slice(
             min(max(len(known.roots), size), room, max(_MATRIX_NUMBERS // density.dim**2, 1))
         )
-        tops, ends = ends.take(batch), ends.take(slice(batch.stop, None))
+        tops = ends.take(batch)
+        ends = ends.take(slice(batch.stop, None))
         if not len(tops.x):
             break
         guess = known.roots[0].diag() if len(known.roots) else torch.ones_like(tops.x[0])
@@ -123,7 +128,8 @@ def _on_other_hills(density: Density, known: Peaks, ends: Points) -> Tensor:
     # A wide peak can be far lower than a sharp one and still hold more mass.
     level = known.tops.log_p.max().minimum(known.log_masses.max())
     apart = (gaps > 1) & (ends.log_p > level - _LOWER - _WIDER * density.dim)
-    ends, peak = ends.take(apart), known.tops.take(nearest[apart])
+    ends = ends.take(apart)
+    peak = known.tops.take(nearest[apart])
     shares = ends.x.new_tensor([0.05, 0.2, 0.5, 0.8, 0.95])[:, None, None]
     on_the_way = density.log_prob(ends.x.lerp(peak.x, shares).flatten(0, 1)).view(len(shares), -1)
     valley = (on_the_way < ends.log_p.minimum(peak.log_p) - _VALLEY).any(0)

@@ -26,15 +26,18 @@ def temper(
     If the Gaussian hardly ever lands in the support, the `spare` points stand in for its draws,
     and the estimate is NaN.
     """
-    (mean,), (root,) = start.means, start.roots
+    (mean,) = start.means
+    (root,) = start.roots
 
     def blend(beta: float, x: Tensor) -> Points:
         return start.evaluate(x).towards(density.evaluate(x), beta)
 
     points = density.evaluate(mean + normal(generator, count, len(mean)) @ root.T)
-    points, beta = points.take(points.log_p.isfinite()), 0.0
+    points = points.take(points.log_p.isfinite())
+    beta = 0.0
     if len(points.x) < _FEWEST:
-        points, log_z = points.join(spare), math.nan
+        points = points.join(spare)
+        log_z = math.nan
     else:
         log_z = math.log(len(points.x) / count)
     for _ in range(_MOST_STAGES):
@@ -60,7 +63,8 @@ def temper(
 
 def _next_rise(log_ratio: Tensor, left: float) -> float:
     """The largest rise of the inverse temperature that keeps the ESS of the stage."""
-    low, high = -300.0, math.log(left)
+    low = -300.0
+    high = math.log(left)
     if effective_share(left * log_ratio) >= _STAGE_ESS:
         return left
     for _ in range(14):

@@ -24,7 +24,8 @@ class Whitening(NamedTuple):
     @classmethod
     def of(cls, density: Density, points: Points) -> "Whitening":
         """Whiten the points, with axes that stay as near as they can to the density's own."""
-        spread, dim = points.x.std(0), density.dim
+        spread = points.x.std(0)
+        dim = density.dim
         correlation = ((points.x - points.x.mean(0)) / spread).T.cov().view(dim, dim)
         if not bool(correlation.isfinite().all()):
             raise ValueError("the particles have collapsed onto one value. Is the density proper?")
@@ -37,7 +38,8 @@ class Whitening(NamedTuple):
 
         A step has one variance for each axis, so what it cannot follow is the rest of the Hessian.
         """
-        root, dim = self.root, density.dim
+        root = self.root
+        dim = density.dim
         some = points.take(slice(None, None, max(len(points.x) // _HESSIANS, 1)))
         nudged = density.evaluate((some.x[:, None] + _NUDGE * root.T).flatten(0, 1)).score
         hessians = (nudged.view(-1, dim, dim) - some.score[:, None]) @ root / _NUDGE

@@ -63,7 +63,9 @@ def fit(
         >>> rbds.mended.fit(log_prob, box=[(-2, 2), (-2, 2)], train_steps=10, progress=False)
         mended.Sampler(2 dimensions, 10 training steps)
     """
-    target, settings = in_box(target, box), (settings or Settings()).but(**changes)
+    target = in_box(target, box)
+    settings = (settings or Settings()).but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
-    own, rng = OwnParts(network, loss, states), seeded(seed, device)
+    own = OwnParts(network, loss, states)
+    rng = seeded(seed, device)
     return solve(CHOICE, density, settings, own, rng, progress, callback)

@@ -45,9 +45,11 @@ class Model(bsde.Model):
         if self.training:
             self.peak = self.peak.maximum(log_pi.detach().max())
         soft = KNEE * ((log_pi - self.peak) / KNEE).asinh().to(x)[:, None]
-        t, radius = i.to(x) / self.grid.steps, x.norm(dim=1, keepdim=True)
+        t = i.to(x) / self.grid.steps
+        radius = x.norm(dim=1, keepdim=True)
         # log π is a guide only at low noise. The factors on the inputs were found by trial.
-        fade, share = t[:, None] ** 3 / 3, t[:, None] ** 6
+        fade = t[:, None] ** 3 / 3
+        share = t[:, None] ** 6
         inputs = torch.cat([2 * x, 2 * radius, time_features(1 - t), fade * soft], 1)
         shape = torch.lerp(-(radius**2) / 2, soft, share) + self.net(inputs)
         u = self.peak - self.dim * self.clock[i] + shape[:, 0]

@@ -15,7 +15,9 @@ from rbds.tools.randomness import categorical, normal, uniform
 
 BROAD_SHARE, BROAD_UNTIL = 0.3, 0.5  # end points from the box: at first 30%, from half-way none
 FAVOURED = 1e-4  # the share of the box's points that count as equally good
-REPLAY_EVERY, REPLAY_PATHS, REPLAYS_KEPT = 100, 512, 4
+REPLAY_EVERY = 100
+REPLAY_PATHS = 512
+REPLAYS_KEPT = 4
 BOOST = 12.0  # an end is replayed at most this much more often than a typical one, and never less
 
 
@@ -23,7 +25,9 @@ class ReplayedEnds(States):
     """The ends of the sampler's recent paths. Those with high weights come more often."""
 
     def __init__(self, model: bsde.Model, settings: Settings, boost: float = BOOST) -> None:
-        self.model, self.settings, self.boost = model, settings, boost
+        self.model = model
+        self.settings = settings
+        self.boost = boost
         self.recent = deque[tuple[Tensor, Tensor]](maxlen=REPLAYS_KEPT)
 
     def refresh(self, step: int, steps: int, generator: Generator) -> None:
@@ -37,7 +41,8 @@ class ReplayedEnds(States):
 
     def ends_and_chances(self, rng: Generator) -> tuple[Tensor, Tensor]:
         """The ends of new paths, with the long steps of training, and each one's chance."""
-        model, (kept, grid) = self.model, self.model.grid.every(self.settings.stride)
+        model = self.model
+        (kept, grid) = self.model.grid.every(self.settings.stride)
         x = normal(rng, REPLAY_PATHS, model.dim, dtype=torch.float32)
         x, log_ratio = transport(lambda k, x: model.control(kept[k], x), grid, x, rng, exact_mean)
         log_w = model.log_prob(x).detach() + log_ratio
@@ -46,7 +51,8 @@ class ReplayedEnds(States):
 
     def ends(self, count: int, generator: Generator) -> Tensor:
         rows = torch.arange(count, device=generator.device) % len(self.queue)
-        ends, self.queue = self.queue[rows], self.queue.roll(-count, 0)
+        ends = self.queue[rows]
+        self.queue = self.queue.roll(-count, 0)
         return ends
 
     def __call__(self, i: Tensor, generator: Generator) -> Tensor:

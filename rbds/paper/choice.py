@@ -86,5 +86,6 @@ def fit(
     target = in_box(target, box)
     settings = (settings or Settings.for_target(target.name)).but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
-    own, rng = OwnParts(network, loss, states), seeded(seed, device)
+    own = OwnParts(network, loss, states)
+    rng = seeded(seed, device)
     return solve(CHOICE, density, settings, own, rng, progress, callback)

@@ -27,7 +27,8 @@ def weighted_sum(
     of_residuals: Callable[[Model, Batch], Tensor] = residual_loss,
 ) -> Tensor:
     """The local loss, plus the rollout and consistency losses where they are in use."""
-    s, loss = model.settings, of_residuals(model, local)
+    s = model.settings
+    loss = of_residuals(model, local)
     if rollouts is not None:
         loss = loss + s.rollout_weight * of_residuals(model, rollouts)
     if s.parametrisation == "hybrid":

@@ -14,13 +14,17 @@ class BroadAndReplayed(States):
     """q_train: broad states, mixed with states that the model's control has led to."""
 
     def __init__(self, model: Model, box: Tensor, control: Control | None = None) -> None:
-        self.model, self.settings, self.control = model, model.settings, control or model.control
+        self.model = model
+        self.settings = model.settings
+        self.control = control or model.control
         self.low, self.high = box.to(model.betas).T
         self.replay = self.low.new_empty(0)
 
     def broad(self, count: int, generator: Generator) -> Tensor:
         """Draws from a mixture of a wide normal and the uniform law on D."""
-        s, shape, dtype = self.settings, (count, self.model.dim), self.low.dtype
+        s = self.settings
+        shape = (count, self.model.dim)
+        dtype = self.low.dtype
         gaussian = s.broad_sd * normal(generator, *shape, dtype=dtype)
         in_box = torch.lerp(self.low, self.high, uniform(generator, *shape, dtype=dtype))
         x = torch.where(uniform(generator, count, 1) < s.gaussian_share, gaussian, in_box)

@@ -90,7 +90,8 @@ def defend(
     Above a sound KL, tails are not the trouble.
     """
     for _ in range(_MOST_DEFENCES if recipe.defensive and sample.kl < SOUND else 0):
-        tail, q = subset_simulation(density, proposal, sample, rng), proposal.components
+        tail = subset_simulation(density, proposal, sample, rng)
+        q = proposal.components
         if recipe.n_eff and (easy or burden(tail, recipe) < _BEARABLE):
             return proposal, sample, tail
         minor = density.dim >= MANY_DIM and burden(tail, recipe) < sample.kl / 2

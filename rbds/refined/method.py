@@ -23,7 +23,8 @@ from rbds.refined.sampler import WITNESSES, Fitted, Keep, draft
 from rbds.refined.search.stage import search
 
 # Every kind of mixture is tried in the open rounds, and in rounds 2, 4, 8, ... of a rough fit.
-_OPEN_ROUNDS, _MORE_ROUNDS = 2, 20
+_OPEN_ROUNDS = 2
+_MORE_ROUNDS = 20
 _DEFENSIBLE = 2.0  # nats of KL. A poorer mixture is thin everywhere, and cannot guide the chains.
 
 
@@ -38,7 +39,8 @@ def method(
     found = search(density, cloud, recipe, rng)
 
     density.meter.announce("fitting")
-    sample, mixture = found.sample, first_mixture(found.direct or found.peaks, recipe)
+    sample = found.sample
+    mixture = first_mixture(found.direct or found.peaks, recipe)
     # A sample straight from the peaks was weighed against them, and so counts as a round.
     history = [Round(sample.kl, sample.log_z, False)] if found.direct else []
     for done in range(_OPEN_ROUNDS + math.ceil(recipe.effort * _MORE_ROUNDS)):
@@ -61,7 +63,8 @@ def method(
     if recipe.last_refit and not recipe.n_eff and proposal.components is mixture.components:
         proposal = last_refit(mixture, sample)
     density.meter.announce("refining")
-    rough, body = sample.kl, len(mixture.components)
+    rough = sample.kl
+    body = len(mixture.components)
     proposal, sample, steps = train(density, proposal, body, sample, recipe, rng)
     if steps and not easy and SOUND < rough < _DEFENSIBLE:  # only now do the tails matter most
         proposal, sample, _ = defend(density, proposal, sample, recipe, rng)

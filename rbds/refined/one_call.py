@@ -73,7 +73,8 @@ def sample(
         >>> round(draws.log_z, 1), draws.ess * len(draws) >= 10_000  # log 2Γ(5/4)
         (0.6, True)
     """
-    n_eff, recipe = whole_number("n_eff", n_eff), Recipe(effort=positive_number("effort", effort))
+    n_eff = whole_number("n_eff", n_eff)
+    recipe = Recipe(effort=positive_number("effort", effort))
     problem = pose(
         *(log_prob, dim, bounds, names, vectorized, init_scale, seed, device),
         prior=prior,
@@ -113,7 +114,8 @@ def to_goal(problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], 
     dear = problem.density.gradient_free or problem.density.meter.limit < math.inf
     if dear or (_effective(draws) >= n_eff and not _wanting(draws)):
         return draws
-    first, first_error = draws.log_z, draws.log_z_se
+    first = draws.log_z
+    first_error = draws.log_z_se
     del draws  # they may be large
     tell(0)
     draws = _fit_and_draw(problem, recipe, n_eff, tell)
@@ -127,7 +129,8 @@ def _fit_and_draw(
     problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]
 ) -> Draws:
     """Draw until `n_eff` are effective, or so many have been drawn that the ESS fails its check."""
-    meter, most = problem.density.meter, math.ceil(max(n_eff, _FEWEST) / LOW_ESS)
+    meter = problem.density.meter
+    most = math.ceil(max(n_eff, _FEWEST) / LOW_ESS)
     sampler = problem.solve(recipe, reserve=min(_RESERVE * meter.left, max(n_eff, _FEWEST)))
     meter.announce("drawing")
     batch = max(round_size(problem.density.dim), n_eff // _BATCHES)
@@ -146,7 +149,8 @@ def _fit_and_draw(
         so_far = replace(so_far, log_weights=torch.cat([part.log_weights for part in parts]))
     tell(min(effective, n_eff))
     # Each part is freed as it is copied, so that the draws are never held twice.
-    particles, end = parts[0].particles.new_empty(len(so_far), problem.density.dim), len(so_far)
+    particles = parts[0].particles.new_empty(len(so_far), problem.density.dim)
+    end = len(so_far)
     while parts:
         last = parts.pop().particles
         particles[end - len(last) : end], end = last, end - len(last)

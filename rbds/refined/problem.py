@@ -45,7 +45,9 @@ class Problem(NamedTuple):
     @torch.no_grad()
     def solve(self, recipe: Recipe, reserve: float = 0) -> Sampler:
         """Fit, or take the last draft once all evaluations but the `reserve` are spent."""
-        density, meter, drafts = self.density, self.density.meter, list[Fitted]()
+        density = self.density
+        meter = self.density.meter
+        drafts = list[Fitted]()
         stages = gradient_free_method if density.gradient_free else method
         meter.limit -= reserve
         try:
@@ -64,7 +66,9 @@ class Problem(NamedTuple):
     @contextmanager
     def running(self, recipe: Recipe, checkpoint: archive.FilePath | None = None) -> Iterator[None]:
         """Keep the values in a checkpoint, if there is one. It and the limit end with the block."""
-        density, meter, kept = self.density, self.density.meter, None
+        density = self.density
+        meter = self.density.meter
+        kept = None
         if checkpoint is not None:
             identity = {
                 "seed": self.generator.initial_seed(),
@@ -79,7 +83,8 @@ class Problem(NamedTuple):
         try:
             yield
         finally:
-            meter.memory, meter.limit = None, math.inf
+            meter.memory = None
+            meter.limit = math.inf
             if kept is not None:
                 kept.save()
 
@@ -102,14 +107,16 @@ def pose(
     max_evaluations: int | None = None,
 ) -> Problem:
     """Check the arguments of `rbds.fit`, and the form of the function."""
-    rng, scale = seeded(seed, usable_device(device)), positive_number("init_scale", init_scale)
+    rng = seeded(seed, usable_device(device))
+    scale = positive_number("init_scale", init_scale)
     if dim is None and prior is None:
         raise TypeError("give dim, the number of coordinates, or else a prior")
     dim = None if dim is None else whole_number("dim", dim)
     laws = None if prior is None else Prior(prior, rng.device)
     if laws is not None:
         laws.check_against(dim, bounds, names)
-        dim, names = laws.bounds.dim, laws.keys or names
+        dim = laws.bounds.dim
+        names = laws.keys or names
         if scale != INIT_SCALE:
             raise ValueError("the search starts from the prior, so leave init_scale out")
     assert dim is not None
@@ -123,10 +130,8 @@ def pose(
     budget = math.inf
     if max_evaluations is not None:
         budget = whole_number("max_evaluations", max_evaluations, _LEAST_BUDGET)
-    labels, edges = (
-        parse_names(names, dim),
-        laws.bounds if laws else Bounds(bounds, dim, rng.device),
-    )
+    labels = parse_names(names, dim)
+    edges = laws.bounds if laws else Bounds(bounds, dim, rng.device)
     cloud = Cloud.of(laws) if laws else starting_cloud(edges, scale)
     density = examine(log_prob, edges, vectorized, cloud, rng, numpy, laws)
     if budget < _AMPLE and dim <= MOST_NUMPY_DIM:

@@ -14,7 +14,8 @@ _WITH_GOAL = "{desc:<9} |{bar}| {n:,}/{total:,} effective draws [{elapsed}{postf
 @contextmanager
 def shown(density: Density, progress: bool, goal: int | None = None) -> Iterator[tqdm]:
     """Show the stage, the evaluations so far and, as the bar's `n`, the way to the `goal`."""
-    meter, layout = density.meter, _WITH_GOAL if goal else _STAGE
+    meter = density.meter
+    layout = _WITH_GOAL if goal else _STAGE
     with tqdm(
         desc="starting", total=goal, bar_format=layout, miniters=0, disable=not progress
     ) as bar:

@@ -96,14 +96,16 @@ class Proposal(NamedTuple):
 
     def retrace(self, density: Density, points: Points, rng: Generator) -> Tensor:
         """The log weights that the given points of π would have had, had they been drawn."""
-        q, (z, log_slope) = self.components, self.coordinates.straighten(points.x)
+        q = self.components
+        (z, log_slope) = self.coordinates.straighten(points.x)
         if self.corrector is None:
             return points.log_p - log_slope - q.log_prob(z)
         return points.log_p - log_slope + self.corrector.retrace(self._exactly(density), q, z, rng)
 
     def renew(self, density: Density, points: Points, moves: int, rng: Generator) -> Points:
         """Moves that leave π invariant, made in these coordinates and components."""
-        starts, blind = self.coordinates.pull(points), density.gradient_free
+        starts = self.coordinates.pull(points)
+        blind = density.gradient_free
         ends = move(self.target(density), starts, self.components, moves, rng, blind=blind)
         return self.coordinates.push(ends)
 
@@ -191,7 +193,8 @@ def bridge(log_weights: Tensor, from_target: int) -> tuple[Tensor, float]:
     # The level lies near the weight of that rank, unless the two samples do not overlap at all.
     rank = min(from_target, int(log_weights.isfinite().sum()))
     pivot = float(log_weights.topk(rank).values[-1])
-    low, high = pivot - 30, pivot + 30
+    low = pivot - 30
+    high = pivot + 30
     for _ in range(20):
         level = (low + high) / 2
         shares = (log_weights - level).sigmoid()

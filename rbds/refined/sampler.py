@@ -74,21 +74,26 @@ class Sampler:
     def __init__(
         self, density: Density, names: tuple[str, ...], fitted: Fitted, evaluations: int
     ) -> None:
-        self.names, self.evaluations, self.train_steps = names, evaluations, fitted.train_steps
+        self.names = names
+        self.evaluations = evaluations
+        self.train_steps = fitted.train_steps
         self.components = self.charts = len(fitted.proposal.components)
         self.stopped = fitted.evidence is not None and fitted.evidence.stopped
         # Laid out as a loaded copy will be, so that both give the same draws to the last bit.
         gaussians = {k: v.contiguous() for k, v in _gaussians(fitted.proposal.components).items()}
         components = Components(**gaussians, margins=fitted.proposal.components.margins)
         self._proposal = fitted.proposal._replace(components=components)
-        self._density, self._evidence, self._typical = density, fitted.evidence, fitted.typical
+        self._density = density
+        self._evidence = fitted.evidence
+        self._typical = fitted.typical
 
     def sample(self, count: int, seed: int | None = None) -> Draws:
         """Draw `count` independent weighted points.
 
         Each takes one value of the density, and gradients too with some correctors.
         """
-        count, generator = whole_number("count", count), seeded(seed, self._typical.x.device)
+        count = whole_number("count", count)
+        generator = seeded(seed, self._typical.x.device)
         self._density = self._density.without_closed_pool()
         draws = self._draw(count, generator)
         draws.warn_if_unreliable("See draws.check().")
@@ -98,8 +103,10 @@ class Sampler:
     @torch.no_grad()
     def _draw(self, count: int, generator: Generator) -> Draws:
         """`sample`, from a stream of random numbers and with no warning."""
-        density, masses = self._density, self._proposal.masses
-        particles, log_weights = masses.new_empty(count, density.dim), masses.new_empty(count)
+        density = self._density
+        masses = self._proposal.masses
+        particles = masses.new_empty(count, density.dim)
+        log_weights = masses.new_empty(count)
 
         def evaluate(y: Tensor) -> Points:
             return faults.audit(density, density.raw(y, gradient=False), self._typical)
@@ -114,7 +121,8 @@ class Sampler:
     def save(self, path: archive.FilePath) -> None:
         """Write the sampler, with its prior but without its function, for `rbds.load`."""
         q, coordinates, corrector, _ = self._proposal
-        density, evidence = self._density, _fields(self._evidence)
+        density = self._density
+        evidence = _fields(self._evidence)
         details, sections = ({}, {}) if corrector is None else corrector.stored()
         details |= {
             "names": self.names,
@@ -161,22 +169,26 @@ def restore(
     pool: Pool | None = None,
 ) -> Sampler:
     """The sampler that `save` wrote, around the given density."""
-    details, names = stored.details, tuple(stored.details["names"])
+    details = stored.details
+    names = tuple(stored.details["names"])
     section = partial(stored.section, device=device)
 
     def part(name: str, kind: Callable[..., Any]) -> Any:
         return kind(**fields) if (fields := section(name)) else None
 
-    coordinates, witness = Coordinates(*starmap(part, _MAPS.items())), section("witness")
+    coordinates = Coordinates(*starmap(part, _MAPS.items()))
+    witness = section("witness")
     if "evidence" not in details:  # formats 1 and 2
         y, log_slope = coordinates.restore(witness["x"])
         witness = {"x": y, "log_p": witness["log_p"] - log_slope}
-    bounds, laws = Bounds(details["bounds"], len(names), device), None
+    bounds = Bounds(details["bounds"], len(names), device)
+    laws = None
     if details.get("prior"):
         laws = Prior(described(details["prior"]) if prior is None else prior, device)
         if laws.bounds.pairs != bounds.pairs:
             raise OtherDensityError("the prior has another support")
-    vectorized, numpy = details["vectorized"], details.get("numpy", False)
+    vectorized = details["vectorized"]
+    numpy = details.get("numpy", False)
     density = same_density(log_prob, bounds, vectorized, witness, numpy, laws)
     if pool is not None:
         density = density.shared_with(pool, witness["x"][:8])

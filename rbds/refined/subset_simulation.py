@@ -15,7 +15,8 @@ from rbds.refined.mixture.defensive import with_defensive
 from rbds.refined.proposal import THIN, Proposal, Sample, round_size, weigh
 from rbds.tools.randomness import systematic
 
-_DRAWS_PER_CHAIN, _CHAINS_WITHOUT_GRADIENTS = 8, 160
+_DRAWS_PER_CHAIN = 8
+_CHAINS_WITHOUT_GRADIENTS = 160
 _STAGES, _LURE, _MOVES = 5, 10.0, 2  # which reach a mass of about 10⁻⁴
 _TIES = 1e-6  # so that copies of the chain at a rung count as above it
 _POINTS_PER_DIM = 4  # with fewer thin points, a component would cost more than it covers
@@ -42,17 +43,21 @@ def subset_simulation(density: Density, proposal: Proposal, sample: Sample, rng:
     the chains with the largest weights ten times as likely, and lets all move on under that
     lure. Their masses take the lure out again.
     """
-    q, coordinates, blind = proposal.components, proposal.coordinates, density.gradient_free
+    q = proposal.components
+    coordinates = proposal.coordinates
+    blind = density.gradient_free
     count = _CHAINS_WITHOUT_GRADIENTS if blind else round_size(density.dim) // _DRAWS_PER_CHAIN
     # Light components lie at the edges, so half of the first draws go to all components alike.
     if len(q) > 1 and not blind:  # with no gradients, the widened copies have done that
         even = Proposal(replace(q, masses=(q.masses + 1 / len(q)) / 2), coordinates)
         sample = weigh(density, even, sample.resample(2 * count, rng), rng)
-    points, log_masses = coordinates.pull(sample.points), sample.weights.log()
+    points = coordinates.pull(sample.points)
+    log_masses = sample.weights.log()
     log_ratio = points.log_p - proposal.log_q(points.x)
     # In many dimensions every fit is rough, and only the worst twentieth counts as thin.
     worst = float(quantiles(log_ratio, sample.weights, log_ratio.new_tensor([0.95])))
-    level, target = max(sample.log_z, worst - THIN / 2), proposal.target(density)
+    level = max(sample.log_z, worst - THIN / 2)
+    target = proposal.target(density)
     rungs = log_ratio[:0]
 
     def excess(p: Points) -> Tensor:

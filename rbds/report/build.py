@@ -39,7 +39,8 @@ def build(
     """
     from rbds.report import chapters
 
-    jobs, parameters = cores() if jobs is None else whole_number("jobs", jobs), parameters or {}
+    jobs = cores() if jobs is None else whole_number("jobs", jobs)
+    parameters = parameters or {}
     sources = {path.stem: path for path in sorted((root / paths.NOTEBOOKS).glob("*.py"))}
     only = [name if name in sources else paths.MERGED.get(name, name) for name in only]
     for name in only:
@@ -53,7 +54,8 @@ def build(
         shutil.rmtree(variant, ignore_errors=True)
         variant.mkdir(parents=True)
 
-    work, kept = {}, refresh.kept_sources(root)
+    work = {}
+    kept = refresh.kept_sources(root)
     kept += [sources[name] for name in paths.MERGED if name in sources]  # in a clone too
     # The longest go first, so that no core is left waiting for one at the end.
     for name, source in sorted(sources.items(), key=lambda item: -item[1].stat().st_size):

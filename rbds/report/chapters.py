@@ -43,7 +43,8 @@ def parameters_of(source: Path) -> list[str]:
 
 def _png_chunks(encoded: str) -> Iterator[bytes]:
     """The chunks of a PNG in base 64. Each is a length, a type, data, and a checksum."""
-    image, start = base64.b64decode(encoded), len(_PNG_SIGNATURE)
+    image = base64.b64decode(encoded)
+    start = len(_PNG_SIGNATURE)
     while start < len(image):
         chunk = image[start : start + 12 + int.from_bytes(image[start : start + 4])]
         if zlib.crc32(chunk[4:-4]) != int.from_bytes(chunk[-4:]):
@@ -73,7 +74,8 @@ def prepared(source: Path, quick: bool = False) -> NotebookNode:
 
     The caption's first sentence says what is drawn, and serves as the alt text too.
     """
-    notebook, cells = _read(source), list[NotebookNode]()
+    notebook = _read(source)
+    cells = list[NotebookNode]()
     for cell in notebook.cells:
         if "caption" in cell.metadata.get("tags", ()):
             caption = " ".join(cell.source.split())
@@ -86,7 +88,8 @@ def prepared(source: Path, quick: bool = False) -> NotebookNode:
             cells.insert(0, nbformat.v4.new_markdown_cell())
         title, _, rest = cells[0].source.partition("\n\n")
         cells[0].source = f"{title}\n\n{_QUICK_NOTICE}\n\n{rest}"
-    notebook.cells, notebook.metadata = cells, nbformat.from_dict({"kernelspec": _KERNEL})
+    notebook.cells = cells
+    notebook.metadata = nbformat.from_dict({"kernelspec": _KERNEL})
     return notebook
 
 

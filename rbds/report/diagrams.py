@@ -29,7 +29,8 @@ def flow_chart(
         patches[name] = ax.text(x, y, text, ha="center", va="center", bbox=frame).get_bbox_patch()
     figure.canvas.draw()  # the arrows need the boxes' final outlines
     for start, end, text in arrows:
-        (x0, y0), (x1, y1) = boxes[start][:2], boxes[end][:2]
+        (x0, y0) = boxes[start][:2]
+        (x1, y1) = boxes[end][:2]
         arch = _ARCH * ((start, end) in curved)
         style = {
             "connectionstyle": f"arc3,rad={arch}",

@@ -20,7 +20,9 @@ from rbds.targets.diagnostics import cells
 
 _PALETTE = sns.color_palette("colorblind")
 PAPER, MALA, REFINED, MENDED, OTHER, TUNED = (_PALETTE[k] for k in (0, 1, 2, 3, 4, 9))
-EXACT, WRONG, SMC = (0.25, 0.25, 0.25), (0.75, 0.1, 0.2), (0.42, 0.27, 0.62)
+EXACT = (0.25, 0.25, 0.25)
+WRONG = (0.75, 0.1, 0.2)
+SMC = (0.42, 0.27, 0.62)
 WIDTH = 6.4  # inches. With 11-point text, a phone can shrink it by half and still be read.
 TITLES = {
     "mixture": "Mixture",
@@ -152,7 +154,8 @@ def grouped_bars(ax: Axes, groups: Sequence[str], series: dict[str, tuple[Any, A
     """Bars side by side, from {name: (heights, colour)}. A matrix of heights adds a dot a row."""
     width = 0.8 / len(series)
     for k, (name, (heights, colour)) in enumerate(series.items()):
-        where, rows = np.arange(len(groups)) + (k + 0.5) * width - 0.4, np.atleast_2d(heights)
+        where = np.arange(len(groups)) + (k + 0.5) * width - 0.4
+        rows = np.atleast_2d(heights)
         ax.bar(where, np.median(rows, 0), width, color=colour, label=name)
         if len(rows) > 1:
             ax.plot(where, rows.T, ".", color="black", markersize=3)

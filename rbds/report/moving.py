@@ -102,7 +102,8 @@ def _chart(frames: Sequence[Panel]) -> dict[str, Any]:
 def specification(sliders: Sequence[Slider], draw: Callable[..., list[Panel]]) -> dict[str, Any]:
     """The chart that shows `draw(*values)` for the values at which the sliders stand."""
     frames = [draw(*values) for values in product(*(slider.values for slider in sliders))]
-    parameters, frame = [], "0"
+    parameters = []
+    frame = "0"
     for number, (label, values, start) in enumerate(sliders):
         low, high, step = np.round([values[0], values[-1], values[1] - values[0]], 12).tolist()
         if not np.allclose(np.diff(values), step):

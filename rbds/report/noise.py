@@ -67,7 +67,8 @@ def _steady_cells(notebook: NotebookNode) -> list[dict[str, Any]]:
 
     Pictures after a training count too. They need no tag, since nbval never compares them.
     """
-    cells, trained = [], False
+    cells = []
+    trained = False
     for cell in notebook.cells:
         trained |= (live := _is_live(cell))
         outputs = [

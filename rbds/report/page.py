@@ -25,7 +25,8 @@ from rbds.report.figures import use_style
 from rbds.report.text import read_text
 
 UNSUPPORTED = "The text does not fit these runs"
-_BENCHMARK_FORMAT, _CALLS_FORMAT = 2, 1
+_BENCHMARK_FORMAT = 2
+_CALLS_FORMAT = 1
 _CALLS_PARTS: dict[str, type] = {"runs": list, "pool": dict}
 _BENCHMARK_PARTS: dict[str, type] = dict.fromkeys(
     ("machine", "races", "growth", "drawing", "steps"), dict
@@ -65,7 +66,8 @@ def result(run: Run) -> Record:
     A run that is not in the catalogue goes to the reader's own store, and varies the page.
     Outside a book, the records are those that came with the package, which is never written to.
     """
-    root, profile = layout.enclosing_book(), os.environ.get("RBDS_PROFILE", "full")
+    root = layout.enclosing_book()
+    profile = os.environ.get("RBDS_PROFILE", "full")
     stores = [Store(layout.results_folder(root or paths.packaged(), profile))]
     if not root:
         stores.insert(0, Store(Path.cwd() / paths.LOOSE_RESULTS))

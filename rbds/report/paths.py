@@ -6,11 +6,15 @@ from pathlib import Path
 import rbds
 from rbds.tools.files import write_atomically
 
-NOTEBOOKS, CHAPTERS = Path("notebooks"), Path("book/chapters")
-RESULTS, LOCAL_RESULTS = Path("book/results"), Path("book/local-results")
+NOTEBOOKS = Path("notebooks")
+CHAPTERS = Path("book/chapters")
+RESULTS = Path("book/results")
+LOCAL_RESULTS = Path("book/local-results")
 LOOSE_RESULTS = Path("rbds-results")  # beside a notebook that is in no book
-BENCHMARK, CALLS = Path("book/benchmark.json"), Path("book/calls.json")
-CONFIG, TOC = "_config.yml", "_toc.yml"
+BENCHMARK = Path("book/benchmark.json")
+CALLS = Path("book/calls.json")
+CONFIG = "_config.yml"
+TOC = "_toc.yml"
 # Chapters that a release had, and those that took them in. Their names and addresses lead there.
 MERGED = {"shortcuts": "refined", "frugal": "refined", "harder_targets": "trust"}
 PAGES = (CONFIG, "book/pages", "book/static", "book/references.bib", TOC)

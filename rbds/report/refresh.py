@@ -60,14 +60,19 @@ def _remove_chapter_of(name: str, folder: Path) -> None:
 
 def refresh(folder: Path) -> None:
     """Write the sources that are new, and replace or remove those that are old and untouched."""
-    package, last = paths.packaged(), _last_manifest(folder)
+    package = paths.packaged()
+    last = _last_manifest(folder)
     ours = {n: content_hash(package / n) or "" for n in paths.files_in(package, paths.SOURCES)}
     theirs = {name: content_hash(folder / name) for name in ours | last.given}
-    release, unfinished = digest(ours), theirs[paths.TOC] is None
+    release = digest(ours)
+    unfinished = theirs[paths.TOC] is None
 
-    incoming, dropped, edited = list[str](), list[str](), list[str]()
+    incoming = list[str]()
+    dropped = list[str]()
+    edited = list[str]()
     for name, found in theirs.items():
-        given, wanted = last.given.get(name), ours.get(name)
+        given = last.given.get(name)
+        wanted = ours.get(name)
         if found == wanted or (wanted is None and _is_in(name, paths.RESULTS)):
             continue
         if found is None:

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 FACTOR = 2.0  # the paper prints single runs, and our own seeds often differ by this much
-NOT_COMPARABLE, NOT_TESTED = "not comparable", "not tested"
+NOT_COMPARABLE = "not comparable"
+NOT_TESTED = "not tested"
 
 
 def ratios(ours: ArrayLike, theirs: ArrayLike, floors: ArrayLike = 0.0) -> np.ndarray:
     """Ours over printed, after raising both to the Monte Carlo floor. Two diverged runs agree."""
-    mine, printed = np.maximum(ours, floors), np.maximum(theirs, floors)
+    mine = np.maximum(ours, floors)
+    printed = np.maximum(theirs, floors)
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(mine) & np.isinf(printed), 1.0, mine / printed)
 

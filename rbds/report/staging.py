@@ -67,7 +67,8 @@ def staged(root: Path, scratch: Path, variant: Path | None = None) -> Iterator[P
         for name in paths.files_in(tree, [path.name for path in tree.iterdir()])
     }
     pages = [name for name in files if name.endswith(_PAGE_SUFFIXES)]
-    config, contents = _yaml(root / paths.CONFIG), _contents(root)
+    config = _yaml(root / paths.CONFIG)
+    contents = _contents(root)
     # An older table of contents lacks the package's new pages, to which others link. A newer one
     # lacks the chapters that have gone, of which the reader may have kept a copy.
     new = _contents(paths.packaged()) if root / paths.TOC in refresh.kept_sources(root) else ()

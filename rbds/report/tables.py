@@ -29,7 +29,8 @@ def _with(kind: str, record: Record) -> Record:
         return record
     if "points" not in record:
         return retrained(record)
-    x, target = torch.tensor(record["points"]), targets.get(record["run"]["target"])
+    x = torch.tensor(record["points"])
+    target = targets.get(record["run"]["target"])
     found = boxed_scores(x, target) if kind == "boxed" else scores(x, reference(target, True))
     return record | {kind: found._asdict()}
 

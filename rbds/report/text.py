@@ -22,14 +22,17 @@ def read_text(path: Path) -> str:
     """The file's text, with no byte-order mark and LF line ends. A code page is never guessed."""
     content = path.read_bytes()
     mark = next(mark for mark in _MARKS if content.startswith(mark))
-    content, encoding = content.removeprefix(mark), _MARKS[mark]
+    content = content.removeprefix(mark)
+    encoding = _MARKS[mark]
     try:
         text = content.decode(encoding)
         if "\0" not in text:  # UTF-16 with no mark can pass for UTF-8
             return _unix_lines(text)
-        before, byte = text.partition("\0")[0], 0
+        before = text.partition("\0")[0]
+        byte = 0
     except UnicodeDecodeError as error:
-        before, byte = content[: error.start].decode(encoding), content[error.start]
+        before = content[: error.start].decode(encoding)
+        byte = content[error.start]
     line = _unix_lines(before).count("\n") + 1
     raise ValueError(
         f"{path}, line {line}: the byte {byte:#04x} is not {encoding.upper()} text. "

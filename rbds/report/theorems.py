@@ -65,7 +65,8 @@ class Bound(NamedTuple):
 
 def theorem_2(name: str, reading: str) -> Bound:
     """The bound for a target, from medians over the seeds of Table 2."""
-    exact, runs = result(catalogue.error_terms(name)), table_2_runs(name, reading)
+    exact = result(catalogue.error_terms(name))
+    runs = table_2_runs(name, reading)
     start = math.exp(-Settings.literal(name).grid().clock[0]) * math.sqrt(exact["kl"])
     control, tv = (float(np.median(values(runs, key))) for key in ("epsilon_z", "tv"))
     bound = Bound(start, exact["discretisation"], control, tv, "")

@@ -42,7 +42,8 @@ def cells(target: Target, box: Box, nodes: int = _NODES) -> tuple[list[Tensor], 
 
 
 def _summarise(x: Tensor, weights: Tensor, marginals: Tensor) -> Reference:
-    mean, radius = weights @ x, x.norm(dim=1)
+    mean = weights @ x
+    radius = x.norm(dim=1)
     cov = (x - mean).T * weights @ (x - mean)
     radius_mean = float(weights @ radius)
     radius_sd = float((weights @ (radius - radius_mean) ** 2).sqrt())

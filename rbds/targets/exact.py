@@ -16,7 +16,9 @@ class Solution:
     def __init__(self, target: Target, grid: Grid) -> None:
         if target.log_noised is None:
             raise ValueError(f"the target {target.name!r} has no exact noised density")
-        self.target, self.grid, self._log_noised = target, grid, target.log_noised
+        self.target = target
+        self.grid = grid
+        self._log_noised = target.log_noised
 
     def u(self, i: int, x: Tensor) -> Tensor:
         """u(t_i, x) = log p(T - t_i, x) - (n/2) ∫β² + log c."""

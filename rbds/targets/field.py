@@ -30,10 +30,13 @@ def _midpoints(low: float, high: float, count: int) -> tuple[Tensor, float]:
 
 def _along_a_chain(sites: Iterable[Tensor], link: Tensor, log_spacing: float) -> float:
     """log ∫ exp(Σ site_i(x_i) + Σ link(x_i, x_{i+1})), with one variable summed out at a time."""
-    weights, reaching, total = link.exp(), None, 0.0
+    weights = link.exp()
+    reaching = None
+    total = 0.0
     for site in sites:
         here = site.exp() if reaching is None else site.exp() * (reaching @ weights)
-        reaching, total = here / here.sum(), total + math.log(here.sum()) + log_spacing
+        reaching = here / here.sum()
+        total = total + math.log(here.sum()) + log_spacing
     return total
 
 
@@ -50,7 +53,8 @@ def far_gaussians(count: int = 40, dim: int = 50) -> Target:
 
 def five_modes(dim: int, ratio: float = 0.6, seed: int = 0) -> Target:
     """Equally heavy Gaussians with widths from `ratio` to 1, and centres drawn from N(0, 3²)."""
-    centres, widths = 3 * normal(seeded(seed), 5, dim), ratio ** torch.linspace(0, 1, 5).double()
+    centres = 3 * normal(seeded(seed), 5, dim)
+    widths = ratio ** torch.linspace(0, 1, 5).double()
 
     def log_prob(x: Tensor) -> Tensor:
         each = _scaled_normal(x[:, None] - centres.to(x), widths.to(x).log()[:, None])
@@ -62,7 +66,8 @@ def five_modes(dim: int, ratio: float = 0.6, seed: int = 0) -> Target:
 def in_other_units(target: Target, seed: int) -> Target:
     """Each axis is shifted by about a thousand, and then scaled by a factor from 0.01 to 100."""
     rng = seeded(seed)
-    shift, scale = 1000 * normal(rng, target.dim), 100 ** (2 * uniform(rng, target.dim) - 1)
+    shift = 1000 * normal(rng, target.dim)
+    scale = 100 ** (2 * uniform(rng, target.dim) - 1)
 
     def log_prob(x: Tensor) -> Tensor:
         return target.log_prob(x / scale.to(x) - shift.to(x)) - scale.to(x).log().sum()
@@ -83,7 +88,8 @@ def far_students(count: int = 10, dim: int = 50) -> Target:
 
 def phi_four(dim: int = 100) -> Target:
     """A string pinned at both ends, in a double well. It lies on one side or on the other."""
-    stiffness, depth = float(dim), 50 / dim
+    stiffness = float(dim)
+    depth = 50 / dim
 
     def well(x: Tensor) -> Tensor:
         return -depth * (x.square() - 1).square()
@@ -93,7 +99,8 @@ def phi_four(dim: int = 100) -> Target:
 
     nodes, log_spacing = _midpoints(-2.5, 2.5, 400)
     end = well(nodes) - stiffness * nodes.square()
-    sites, link = [end, *[well(nodes)] * (dim - 2), end], -stiffness * (nodes[:, None] - nodes) ** 2
+    sites = [end, *[well(nodes)] * (dim - 2), end]
+    link = -stiffness * (nodes[:, None] - nodes) ** 2
     return Target("phi_four", dim, log_prob, log_z=_along_a_chain(sites, link, log_spacing))
 
 
@@ -159,8 +166,10 @@ def plates(count: int = 24, sown: int = 40) -> Target:
         return log_prior(x) + effects + log_likelihood(x[:, 1:2] + x[:, 2:]).sum(1)
 
     # Given the first two, each plate is an integral over one standard normal.
-    (log_sd, first), (logit, second) = _midpoints(-7, 1, 80), _midpoints(-1.5, 0.7, 55)
-    grid, (z, third) = torch.cartesian_prod(log_sd, logit), _midpoints(-6, 6, 96)
+    (log_sd, first) = _midpoints(-7, 1, 80)
+    (logit, second) = _midpoints(-1.5, 0.7, 55)
+    grid = torch.cartesian_prod(log_sd, logit)
+    (z, third) = _midpoints(-6, 6, 96)
     logits = (grid[:, 1:] + grid[:, :1].exp() * z)[..., None]
     each = (log_likelihood(logits) + log_normal(z[:, None])[:, None] + third).logsumexp(1)
     log_z = float((log_prior(grid) + each.sum(1)).logsumexp(0)) + first + second
@@ -169,7 +178,8 @@ def plates(count: int = 24, sown: int = 40) -> Target:
 
 def random_walk(steps: int = 30, seed: int = 0) -> Target:
     """A noisy walk whose middle third goes unseen: the two log scales, then the path."""
-    rng, times = seeded(seed), torch.arange(steps)
+    rng = seeded(seed)
+    times = torch.arange(steps)
     seen = times[(times < steps // 3) | (times >= 2 * steps // 3)]
     data = 0.1 * normal(rng, steps).cumsum(0)[seen] + 0.15 * normal(rng, len(seen))
 
@@ -182,7 +192,8 @@ def random_walk(steps: int = 30, seed: int = 0) -> Target:
     # Given the scales, the Kalman filter gives the likelihood.
     nodes, log_spacing = _midpoints(-13, 3, 200)
     grid = torch.cartesian_prod(nodes, nodes)
-    (move, noise), total = (2 * grid).exp().T, log_normal(grid, 4.0)
+    (move, noise) = (2 * grid).exp().T
+    total = log_normal(grid, 4.0)
     mean, variance = torch.zeros_like(grid.T)
     for gap, value in zip(seen.diff(prepend=seen[:1] - 1), data, strict=True):
         variance = variance + gap * move
@@ -190,7 +201,8 @@ def random_walk(steps: int = 30, seed: int = 0) -> Target:
             (value - mean)[:, None], (variance + noise).log()[:, None] / 2
         )
         gain = variance / (variance + noise)
-        mean, variance = mean + gain * (value - mean), gain * noise
+        mean = mean + gain * (value - mean)
+        variance = gain * noise
     log_z = float(total.logsumexp(0)) + 2 * log_spacing
     return Target("random_walk", steps + 2, log_prob, log_z=log_z)
 
@@ -211,7 +223,9 @@ def wells(count: int = 5, dim: int = 200) -> Target:
 
 def counts(dim: int = 1600, memory: float = 0.6) -> Target:
     """A Cox process on a line: rare Poisson counts, whose log rates follow an autoregression."""
-    mean, variance, rng = -3.5, 1.9, seeded(0)
+    mean = -3.5
+    variance = 1.9
+    rng = seeded(0)
     innovation = variance * (1 - memory**2)
     path = [math.sqrt(variance) * normal(rng, 1)]
     for shock in math.sqrt(innovation) * normal(rng, dim - 1):

@@ -106,7 +106,8 @@ def bimodal(dim: int) -> Target:
     def log_prob(x: Tensor) -> Tensor:
         return line.log_prob(x.reshape(-1, 1)).view_as(x).sum(1)
 
-    box, extent = ((-3.0, 3.0),) * dim, ((-4.0, 4.0),) * dim
+    box = ((-3.0, 3.0),) * dim
+    extent = ((-4.0, 4.0),) * dim
     return Target(
         "bimodal", dim, log_prob, box, 0.0, exact=exact, extent=extent, log_noised=log_noised
     )
@@ -115,7 +116,9 @@ def bimodal(dim: int) -> Target:
 def unequal_modes(dim: int = 5) -> Target:
     """A wide mode, a thin tilted one and a small sharp one, with masses 0.6, 0.3 and 0.1."""
     means = torch.zeros(3, dim, dtype=torch.float64)
-    means[1, 0], means[2, 0], means[2, -1] = 9.0, -5.0, -7.0
+    means[1, 0] = 9.0
+    means[2, 0] = -5.0
+    means[2, -1] = -7.0
     covs = _identities(3, dim)
     covs[1] = 0.05 * covs[1] + 0.95
     covs[2] *= 0.3**2
@@ -175,13 +178,16 @@ def skewed(dim: int = 10) -> Target:
 
 def eight_schools() -> Target:
     """Rubin's coaching study, non-centred: eight standard effects, then μ, then log τ."""
-    effects, errors = doubles(SCHOOL_EFFECTS), doubles(SCHOOL_ERRORS)
+    effects = doubles(SCHOOL_EFFECTS)
+    errors = doubles(SCHOOL_ERRORS)
 
     def log_prior_of_scale(log_tau: Tensor) -> Tensor:  # τ is half-Cauchy with scale 5
         return -(math.pi * (log_tau - math.log(5)).cosh()).log()
 
     def log_prob(x: Tensor) -> Tensor:
-        z, mu, log_tau = x[:, :8], x[:, 8:9], x[:, 9:]
+        z = x[:, :8]
+        mu = x[:, 8:9]
+        log_tau = x[:, 9:]
         misses = (effects.to(x) - mu - log_tau.exp() * z) / errors.to(x)
         prior = log_normal(z) + log_normal(mu, 25.0) + log_prior_of_scale(log_tau[:, 0])
         return prior + log_normal(misses) - float(errors.log().sum())

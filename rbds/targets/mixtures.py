@@ -31,12 +31,14 @@ def gaussian_mixture(
         return (heights - white.square().sum(1) / 2).logsumexp(0)
 
     def exact(count: int, generator: Generator) -> Tensor:
-        labels, x = categorical(generator, masses, count), normal(generator, count, dim)
+        labels = categorical(generator, masses, count)
+        x = normal(generator, count, dim)
         for k, root in enumerate(torch.linalg.cholesky(covs)):
             x[labels == k] = means[k] + x[labels == k] @ root.T
         return x
 
-    clean, shares = noised(1.0, 0.0), masses / masses.sum()
+    clean = noised(1.0, 0.0)
+    shares = masses / masses.sum()
     mean = shares @ means
     second_moments = covs + means[:, :, None] * means[:, None]
     return Target(

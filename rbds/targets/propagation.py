@@ -62,10 +62,8 @@ class Mesh:
         """The exact Z at cell centres, from the mean of the clean point given the noised one."""
 
         def control(i: int, x: Tensor) -> Tensor:
-            (alpha, sigma), (rows, columns) = (
-                signal_and_noise(grid.clock[i]),
-                self._kernels(grid.clock[i]),
-            )
+            (alpha, sigma) = signal_and_noise(grid.clock[i])
+            (rows, columns) = self._kernels(grid.clock[i])
             half = rows @ self.target
             first = (rows * self.axes[0]) @ self.target @ columns.T
             second = half @ (columns * self.axes[1]).T
@@ -82,10 +80,12 @@ class Mesh:
 
     def _deposit(self, x: Tensor, masses: Tensor) -> Tensor:
         """Spread masses over 3 by 3 cells, keeping their mean and adding spacing²/4 of variance."""
-        position, (height, width) = self._position(x), self.target.shape
+        position = self._position(x)
+        (height, width) = self.target.shape
         nearest = position.round()
         inside = ((nearest >= 1) & (nearest < nearest.new_tensor([height, width]) - 1)).all(1)
-        off, nearest = (position - nearest)[inside].T, nearest[inside].long()
+        off = (position - nearest)[inside].T
+        nearest = nearest[inside].long()
         spline = torch.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2])
         shares = spline[:, None, 0] * spline[None, :, 1] * masses[inside]
         around = torch.arange(-1, 2)
@@ -163,7 +163,8 @@ def _after_step(masses: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tenso
 @torch.no_grad()
 def total_variation(method: Method, log_z: float) -> float:
     """From the target to the law of a method's raw draws. Its steps may have any variances."""
-    model, one = method.model, torch.ones(1, 2, dtype=torch.float64)
+    model = method.model
+    one = torch.ones(1, 2, dtype=torch.float64)
     x, masses, spacing = _after_step(one[:, 0], 0 * one, one)
     for i in range(model.grid.steps):
         parts = x.float().split(DRAWS_AT_ONCE)

@@ -24,7 +24,8 @@ def _nodes(low: float, high: float, finest: float, blur: float) -> tuple[Tensor,
 def three_modes(name: str, gap: float) -> Target:
     """Three bumps of height one and covariance 0.45 I, at (-gap, -gap), 0 and (gap, gap)."""
     means = gap * doubles([[-1, -1], [0, 0], [1, 1]])
-    masses, covs = doubles([2 * math.pi * 0.45] * 3), doubles([[[0.45, 0], [0, 0.45]]] * 3)
+    masses = doubles([2 * math.pi * 0.45] * 3)
+    covs = doubles([[[0.45, 0], [0, 0.45]]] * 3)
     return gaussian_mixture(name, masses, means, covs, square(gap + 3.5), square(gap + 4.5))
 
 
@@ -77,7 +78,8 @@ def banana() -> Target:
 
     def log_prob(x: Tensor) -> Tensor:
         x1, x2 = x.unbind(-1)
-        g1, g2 = x1 / 2, 2 * x2 + 0.4 * (x1.square() + 4) - 4
+        g1 = x1 / 2
+        g2 = 2 * x2 + 0.4 * (x1.square() + 4) - 4
         return -(g1.square() - g1 * g2 + g2.square()) / 1.5
 
     def exact(count: int, generator: Generator) -> Tensor:

@@ -38,7 +38,8 @@ def horseshoe() -> Target:
         return math.log(2 / math.pi) - log_scale.logaddexp(-log_scale)
 
     def log_prob(x: Tensor) -> Tensor:
-        log_sd, means = x[:, :1] + x[:, 1:5], x[:, 5:]
+        log_sd = x[:, :1] + x[:, 1:5]
+        means = x[:, 5:]
         prior = log_prior(x[:, :5]).sum(1) + log_normal(means * (-log_sd).exp()) - log_sd.sum(1)
         return prior + log_normal(seen.to(x) - means)
 
@@ -145,7 +146,8 @@ def aliases() -> Target:
 
     # Given the frequency the model is linear. The box cuts off no mass in the amplitudes.
     design = 2 * waves(torch.linspace(0, 1, 80_001, dtype=torch.float64)[:, None])
-    precision, pull = design @ design.mT + torch.eye(2), design @ seen
+    precision = design @ design.mT + torch.eye(2)
+    pull = design @ seen
     gains = ((pull * torch.linalg.solve(precision, pull)).sum(1) - precision.logdet()) / 2
     log_z = float(gains.logsumexp(0) + log_normal(seen)) - math.log(80_000)
     return Target("aliases", 3, log_prob, box=((0.0, 1.0), (-8.0, 8.0), (-8.0, 8.0)), log_z=log_z)

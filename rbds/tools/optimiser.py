@@ -18,7 +18,8 @@ class Optimiser:
 
     def __init__(self, module: nn.Module, weight_decay: float = 0.0, max_norm: float = 1.0) -> None:
         self.parameters = [part for part in module.parameters() if part.requires_grad]
-        self.weight_decay, self.max_norm = weight_decay, max_norm
+        self.weight_decay = weight_decay
+        self.max_norm = max_norm
         self.weights = nn.utils.parameters_to_vector(self.parameters).detach()
         nn.utils.vector_to_parameters(self.weights, self.parameters)  # now views of the vector
         self.average, self.latest = self.weights.clone(), self.weights.clone()

@@ -15,7 +15,8 @@ class _Matrix:
 
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
-        self.first, self.second = torch.zeros_like(weights), torch.zeros_like(weights)
+        self.first = torch.zeros_like(weights)
+        self.second = torch.zeros_like(weights)
         self.left, self.right = (weights.new_ones(size).diag() for size in weights.shape)
         self.products = [0 * self.left, 0 * self.right]
 
@@ -34,10 +35,12 @@ class _Matrix:
     def _change_bases(self) -> None:
         # In float32 the solver can fail on the many equal eigenvalues of an early product.
         left, right = (torch.linalg.eigh(p.double())[1].to(p) for p in self.products)
-        rows, columns = left.T @ self.left, self.right.T @ right
+        rows = left.T @ self.left
+        columns = self.right.T @ right
         self.first = rows @ self.first @ columns
         self.second = rows.square() @ self.second @ columns.square()
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
 
 
 class Soap(Optimiser):
@@ -46,7 +49,8 @@ class Soap(Optimiser):
     def __init__(self, module: nn.Module, weight_decay: float = 0.0, max_norm: float = 1.0) -> None:
         super().__init__(module, weight_decay, max_norm)
         views = (p.data.view(len(p) if p.dim() > 1 else 1, -1) for p in self.parameters)
-        self.matrices, self.count = [_Matrix(view) for view in views], 0
+        self.matrices = [_Matrix(view) for view in views]
+        self.count = 0
 
     def descend(self, gradient: Tensor, rate: float) -> None:
         self.count += 1

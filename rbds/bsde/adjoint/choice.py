@@ -99,16 +99,21 @@ def fit(
     """
     if (dim := whole_number("dim", dim)) > MAX_DIM:
         raise ValueError(f"dim is {dim:,}, and the largest supported is {MAX_DIM}; try rbds.fit")
-    rng, s = seeded(seed, usable_device(device)), Settings().but(**changes)
+    rng = seeded(seed, usable_device(device))
+    s = Settings().but(**changes)
     if s.horizon != 1 and "beta" not in changes:
         raise ValueError("our beta is for a horizon of 1, so pass a beta with your horizon")
-    effort, labels = positive_number("effort", effort), parse_names(names, dim)
-    edges, own = Bounds(bounds, dim, rng.device), OwnParts(network, loss, states)
+    effort = positive_number("effort", effort)
+    labels = parse_names(names, dim)
+    edges = Bounds(bounds, dim, rng.device)
+    own = OwnParts(network, loss, states)
     particles = Particles.of(log_prob, edges, labels, vectorized, init_scale, effort, rng)
 
     usual = [math.ceil(effort * steps) for steps in ROUNDS]
     rounds = [s.train_steps] if "train_steps" in changes else usual
-    losses, before, earlier = list[float](), -math.inf, None
+    losses = list[float]()
+    before = -math.inf
+    earlier = None
     for steps in rounds:
         s = s.but(train_steps=steps, beta=changes.get("beta", beta_for(particles)))
         sampler = solve(CHOICE, particles, s, own, rng, progress, callback, losses)
@@ -120,5 +125,8 @@ def fit(
             break
         if earlier and -math.inf < elbo <= before:
             return earlier
-        losses, before, earlier, particles = sampler.losses, elbo, sampler, particles.in_new_units()
+        losses = sampler.losses
+        before = elbo
+        earlier = sampler
+        particles = particles.in_new_units()
     return sampler

@@ -12,7 +12,8 @@ _LEAST_STRETCH = 0.3  # so that a step whose variance is learned too small canno
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
     """The regression on fresh end points, each noised to a random time."""
-    count, steps = model.settings.batch_size, model.grid.steps
+    count = model.settings.batch_size
+    steps = model.grid.steps
     ends = states(torch.full((count,), steps, device=generator.device), generator)
     noise = normal(generator, *ends.shape, dtype=ends.dtype)
     return regression(model, integers(generator, steps, count), ends, noise)
@@ -23,7 +24,8 @@ def regression(model: Model, i: Tensor, ends: Tensor, noise: Tensor) -> Tensor:
     alpha, sigma, step = model.noise_levels(i)
     score, log_stretch, blend = model.heads(i, alpha * ends + sigma * noise)
 
-    end_value, denoising = model.target_score(ends).to(ends) / alpha, -noise / sigma
+    end_value = model.target_score(ends).to(ends) / alpha
+    denoising = -noise / sigma
     error = torch.lerp(end_value, denoising, blend) - score
     slope = (error * (denoising - score) - blend / sigma**2).detach()
     stretch = log_stretch.exp()

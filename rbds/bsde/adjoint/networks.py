@@ -38,15 +38,18 @@ class Model(networks.Model):
         self, target: Particles, s: Settings, grid: Grid, rng: Generator, network: Network | None
     ) -> None:
         super().__init__(target.log_prob, len(target.names), grid, rng.device)
-        self.settings, self.target_score = s, target.score
+        self.settings = s
+        self.target_score = target.score
         network = network or partial(perceptron, [s.width] * s.depth, True, rng)
         self.net = network(2 * self.dim + 5, 5 * self.dim)
         self.register_buffer("information", target.information().float())
 
     def noise_levels(self, i: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """α and σ at the times t_i, and the s² of the step to t_{i+1}, as columns."""
-        now, next_ = self.clock[i, None], self.clock[(i + 1).clamp_max(self.grid.steps), None]
-        variance, step = -(-2 * now).expm1(), -(2 * (next_ - now)).expm1()
+        now = self.clock[i, None]
+        next_ = self.clock[(i + 1).clamp_max(self.grid.steps), None]
+        variance = -(-2 * now).expm1()
+        step = -(2 * (next_ - now)).expm1()
         return (-now).exp().float(), variance.sqrt().float(), step.float()
 
     def heads(self, i: Tensor, x: Tensor) -> Heads:
@@ -73,7 +76,8 @@ class Model(networks.Model):
 
     def transition(self, i: Tensor, x: Tensor) -> Transition:
         """The normal with a step's true mean and true variances, (s²/a²)(1 + s² ∂²u)."""
-        (score, log_stretch, _), step = self.heads(i, x), self.noise_levels(i)[2]
+        (score, log_stretch, _) = self.heads(i, x)
+        step = self.noise_levels(i)[2]
         a = (self.clock[i + 1, None] - self.clock[i, None]).exp().to(x)
         sd = (step * log_stretch.exp()).sqrt() / a
         return Transition(self.betas[i] * score, (x + step * score) / a, sd)

@@ -18,7 +18,8 @@ def ladder(information: float, s: float) -> float:
     """
     rate = _SHORT_OF_PURE_NOISE * math.log(information * _COARSEST)
     growth = math.exp(rate * s)
-    above, below = growth - growth / _COARSEST, growth / _COARSEST
+    above = growth - growth / _COARSEST
+    below = growth / _COARSEST
     return math.sqrt(rate * (above / (information - 1 + above) + below / (information - below)))
 
 

@@ -16,10 +16,12 @@ class MovingParticles(States):
     """Markov chains mix slowly in a funnel and not at all between modes. Renewal does both."""
 
     # Steps. Moving then takes about a tenth of the time, and renewing a quarter.
-    move_every, renew_every = 20, 400
+    move_every = 20
+    renew_every = 400
 
     def __init__(self, model: Model, particles: Particles) -> None:
-        self.model, self.particles = model, particles
+        self.model = model
+        self.particles = particles
 
     @torch.no_grad()
     def refresh(self, step: int, steps: int, generator: Generator) -> None:

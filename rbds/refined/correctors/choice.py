@@ -16,7 +16,8 @@ _SMOOTH = 0.25  # the KL at which a walk is long enough
 _WORTH_IT = 0.8  # the factor by which a longer walk must shrink the KL
 _KICKS = (3, 6, 9, 14, 20, 30)
 _ANGLE, _FINER = 0.6, 0.7  # a tenth of a circle, and its factor where that proves too coarse
-_FEWEST_STAGES, _MOST_STAGES = 8, 128
+_FEWEST_STAGES = 8
+_MOST_STAGES = 128
 _LEAPS = 8  # long moves, since it is the slow directions that the mixture gets wrong
 _CAUTION = 0.8  # a rejected move wastes a stage, so the step is shorter than a chain's would be
 
@@ -58,7 +59,8 @@ def _hamiltonian(
     density: Density, best: Proposal, kl: float, chains: Points, rng: Generator
 ) -> tuple[Proposal, float]:
     """Lengthen the path while it is rough. A long one is costly, and may stay rougher."""
-    angle, failures = _ANGLE, 0
+    angle = _ANGLE
+    failures = 0
     for kicks in _KICKS:
         tried: list[tuple[float, float, Proposal]] = []
         for turn in (angle, _FINER * angle):
@@ -67,7 +69,8 @@ def _hamiltonian(
                 tried.append((_tried(density, longer, chains, rng), turn, longer))
         found, angle, longer = min(tried, key=lambda trial: trial[0])
         if found < _WORTH_IT * kl:
-            best, kl = longer, found
+            best = longer
+            kl = found
         elif (failures := failures + 1) > 2:
             break
         if kl < (_SMOOTH if kicks < _KICKS[2] else 2 * _SMOOTH):
@@ -81,10 +84,12 @@ def _annealed(
     plain = Proposal(best.components, best.coordinates)
     starts = plain.coordinates.pull(chains)
     stride = find_stride(plain.target(density), starts, plain.components, _LEAPS, rng)
-    stride, stages = stride._replace(step=_CAUTION * stride.step), _FEWEST_STAGES
+    stride = stride._replace(step=_CAUTION * stride.step)
+    stages = _FEWEST_STAGES
     while stages <= effort * _MOST_STAGES and kl > _SMOOTH:
         annealed = plain._replace(corrector=Annealing(stages, stride))
         if (found := _tried(density, annealed, chains, rng)) < _WORTH_IT * kl:
-            best, kl = annealed, found
+            best = annealed
+            kl = found
         stages *= 2
     return best

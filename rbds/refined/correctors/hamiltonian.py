@@ -45,15 +45,18 @@ class Hamiltonian(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """From local coordinates, forwards or back. Returns the ends, and the rise of log N(p)."""
         p = normal(rng, *y.shape)
-        first, angle = log_normal(p), sign * self.angle
+        first = log_normal(p)
+        angle = sign * self.angle
 
         def kicked(kick: int) -> Tensor:
-            x, strength = q.to_global(y, labels), angle * kick / (self.kicks + 0.5)
+            x = q.to_global(y, labels)
+            strength = angle * kick / (self.kicks + 0.5)
             return p + limited(strength * q.departure(x, target(x).score, y, labels))
 
         for kick in range(1, self.kicks + 1)[::sign]:
             turn = angle if kick < self.kicks else angle / 2
-            cos, sin = math.cos(turn), math.sin(turn)
+            cos = math.cos(turn)
+            sin = math.sin(turn)
             p = kicked(kick) if sign > 0 else p
             y, p = (cos * y).add_(p, alpha=sin), (cos * p).sub_(y, alpha=sin)
             p = kicked(kick) if sign < 0 else p

@@ -20,7 +20,10 @@ from rbds.tools.randomness import categorical, linear, normal, uniform
 
 CANDIDATES = 64  # the noise of their mean appeal then costs a tenth of the ESS, if q's is 0.15
 _LEAST, _MOST = 0.05, 30.0  # of an appeal, which bound the harm of a wrong guess
-_WIDTH, _STEPS, _BATCH, _RATE = 64, 3000, 128, 0.01
+_WIDTH = 64
+_STEPS = 3000
+_BATCH = 128
+_RATE = 0.01
 _WARM_UP = 50  # steps
 _SHARPNESS = 3.0  # the scale of the first layer, which must show thin shapes
 _TRUST = 0.9  # the power of a guessed weight that serves as the appeal
@@ -98,7 +101,9 @@ def fit_screen(
     z: Tensor, log_p: Tensor, offered: Tensor, log_q: Tensor, generator: Generator
 ) -> Screen:
     """From values of the normalised density at z, and some `offered` draws of the mixture."""
-    centre, scale, top = offered.mean(0), offered.std(0), log_p.max()
+    centre = offered.mean(0)
+    scale = offered.std(0)
+    top = log_p.max()
     wanted = (1 + (top - log_p).clamp_max(_DEEP) / _KNEE).sqrt().float()
 
     def layer(inputs: int, outputs: int) -> Tensor:
@@ -107,7 +112,8 @@ def fit_screen(
 
     hidden = torch.stack([layer(_WIDTH, _WIDTH) for _ in range(2)])
     layers = nn.ParameterList([_SHARPNESS * layer(z.shape[1], _WIDTH), hidden, layer(_WIDTH, 1)[0]])
-    optimiser, deepest = Optimiser(layers, max_norm=10.0), math.sqrt(1 + _DEEP / _KNEE)
+    optimiser = Optimiser(layers, max_norm=10.0)
+    deepest = math.sqrt(1 + _DEEP / _KNEE)
     screen = Screen(centre, scale, layers[0], layers[1], layers[2], top, top)
     for step, rows in enumerate(categorical(generator, 1 / wanted, _STEPS * _BATCH).split(_BATCH)):
         with torch.enable_grad():

@@ -79,7 +79,8 @@ class Kernel(nn.Module):
         # The size that the score can have at this level, in units of one step's noise.
         gain = level.alpha * level.root_v * (level.alpha**2 / fisher + level.sigma**2).rsqrt()
         shift, stretch = self.network(y, level.i, embeddings)
-        shift, stretch = 8 * (gain / 8 * shift).tanh(), 2 * (gain / 4 * stretch).tanh()
+        shift = 8 * (gain / 8 * shift).tanh()
+        stretch = 2 * (gain / 4 * stretch).tanh()
         return shift, stretch if self.shape.learn_variance else 0 * stretch
 
     def context(self, labels: Tensor) -> list[Tensor]:
@@ -109,7 +110,9 @@ class Kernel(nn.Module):
     @torch.no_grad()
     def noised(self, y: Tensor, labels: Tensor, generator: Generator) -> Tensor:
         """The same log ratio, for paths that are noised from the given points."""
-        component, log_ratio, y = self.context(labels), y.new_zeros(len(y)), y.to(self.alpha)
+        component = self.context(labels)
+        log_ratio = y.new_zeros(len(y))
+        y = y.to(self.alpha)
         for level in self._levels():
             back = normal(generator, *y.shape, dtype=y.dtype)
             y, step = level.a * y + level.root_v * back, level.root_v * y - level.a * back
@@ -123,11 +126,13 @@ class Kernel(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """As `Components.draw`. A component that it has not learnt keeps its normal law."""
         y = q.means.new_empty(len(labels), q.means.shape[1])
-        log_ratio, plain = y.new_empty(len(y)), labels >= len(self.fisher)
+        log_ratio = y.new_empty(len(y))
+        plain = labels >= len(self.fisher)
         for rows in self._learnt(labels):
             y[rows], log_ratio[rows] = self.generate(labels[rows], rng)
         y[plain] = normal(rng, int(plain.sum()), y.shape[1])
-        log_ratio[plain], x = -log_normal(y[plain]), q.to_global(y, labels)
+        log_ratio[plain] = -log_normal(y[plain])
+        x = q.to_global(y, labels)
         return x, log_ratio + q.log_piece(x, labels)
 
     def retrace(self, target: Target, q: Components, z: Tensor, rng: Generator) -> Tensor:
@@ -153,7 +158,8 @@ class Kernel(nn.Module):
         level = self.level(integers(rng, self.shape.levels, len(clean)))
         _, a, root_v, alpha, sigma = level
         noise = normal(rng, *clean.shape, dtype=clean.dtype)
-        y, component = alpha * clean + sigma * noise, self.context(labels)
+        y = alpha * clean + sigma * noise
+        component = self.context(labels)
         shift, stretch = self.reverse_step(y, level, component)
 
         # Two unbiased estimates of the score at y, and the blend of them with the least variance.

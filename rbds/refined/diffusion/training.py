@@ -15,13 +15,17 @@ from rbds.refined.recipe import Recipe
 from rbds.tools.optimiser import Optimiser
 from rbds.tools.randomness import integers
 
-_FIRST_ROUND, _GROWTH, _MOST_STEPS = 400, 2.5, 4000
+_FIRST_ROUND = 400
+_GROWTH = 2.5
+_MOST_STEPS = 4000
 _BATCH = 256
 _RATE = 0.04  # divided by the root of the width
 _WARM_UP = 20  # steps
 _RENEW_EVERY = 128  # steps, after which the network would begin to memorise the particles
 # KL divergences, in nats. The ESS is about exp(-2 KL).
-_GOOD_ENOUGH, _ROUGH, _SHARP = 0.05, 0.1, 0.3
+_GOOD_ENOUGH = 0.05
+_ROUGH = 0.1
+_SHARP = 0.3
 _LEAST_GAIN = 0.07  # that earns another round, or a tenth of the KL if that is more
 _MOST_LEVELS = 64
 _WIDEST = 128  # and a network cannot correct more directions than it is wide
@@ -39,7 +43,8 @@ class _Lessons(NamedTuple):
 
 
 def _lessons(proposal: Proposal, body: int, particles: Points, generator: Generator) -> _Lessons:
-    components, (z, _, score) = proposal.components, proposal.coordinates.pull(particles)
+    components = proposal.components
+    (z, _, score) = proposal.coordinates.pull(particles)
     labels = components.assign(z, generator)
     score = components.local_score(z, score, labels).clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
     kept = labels < body
@@ -65,7 +70,8 @@ def _new_kernel(
     lessons: _Lessons, body: int, kl: float, smooth: bool, recipe: Recipe, rng: Generator
 ) -> Kernel:
     """A kernel sized for the job: the further the components are from π, the more levels it has."""
-    (_, score, labels), dim = lessons, lessons.y.shape[1]
+    (_, score, labels) = lessons
+    dim = lessons.y.shape[1]
     sums = score.new_zeros(body, dim).index_add_(0, labels, score.square().clamp_max(1e4))
     fisher = ((sums + 10) / (labels.bincount(minlength=body)[:, None] + 10)).clamp_min(1)
     sharpest = float(fisher[labels].mean(0).max())
@@ -97,7 +103,9 @@ def train(
     smooth = _scores_tell_all(lessons, sample.hits_walls)
     kernel = _new_kernel(lessons, body, sample.kl, smooth, recipe, rng)
     optimiser = Optimiser(kernel, max_norm=10.0)
-    best, steps, length = mixture, 0, _FIRST_ROUND
+    best = mixture
+    steps = 0
+    length = _FIRST_ROUND
     while steps + length <= recipe.effort * _MOST_STEPS:
         for step in range(length):
             if step and step % _RENEW_EVERY == 0 and sample.kl > _ROUGH:
@@ -109,12 +117,15 @@ def train(
                 loss = kernel.loss(lessons.y[rows], scores, lessons.labels[rows], rng)
             rate = _RATE / math.sqrt(kernel.shape.width)
             optimiser.step(loss, rate * min((step + 1) / _WARM_UP, 1 - step / length))
-        steps, length = steps + length, round(_GROWTH * length)
+        steps = steps + length
+        length = round(_GROWTH * length)
         tried = mixture._replace(corrector=_frozen(kernel))
         weighed = weigh(density, tried, particles.take(slice(DRAWS // 4)), rng)
-        gain, before = sample.kl - weighed.kl, sample.kl
+        gain = sample.kl - weighed.kl
+        before = sample.kl
         if gain > 0:
-            best, sample = tried, weighed
+            best = tried
+            sample = weighed
         # The next round would cost more than all before it, and gain less.
         stalled = gain < max(_LEAST_GAIN, before / 10) / recipe.effort
         slow_start = steps == _FIRST_ROUND and sample.kl > _SHARP  # sharp features come late

@@ -63,11 +63,14 @@ class Amis(NamedTuple):
 
     def sample(self, beta: float, proposal: Proposal | None, generator: Generator) -> Sample:
         """A sample of the blend. To save time, a point that hardly counts is kept by chance."""
-        log_weights, floor = self.log_weights(beta), _FINEST / self.effective(beta)
-        weights, log_z = log_weights.softmax(0), float(log_weights.logsumexp(0))
+        log_weights = self.log_weights(beta)
+        floor = _FINEST / self.effective(beta)
+        weights = log_weights.softmax(0)
+        log_z = float(log_weights.logsumexp(0))
         rows = uniform(generator, len(weights)) * floor < weights
         points = self.points._replace(log_p=self.log_blend(beta)).take(rows)
-        weights, kl = weights[rows].clamp_min(floor), math.inf
+        weights = weights[rows].clamp_min(floor)
+        kl = math.inf
         weights /= weights.sum()
         if proposal is not None:
             kl = float(weights @ (points.log_p - log_z - proposal.log_prob(points.x)))
@@ -105,7 +108,8 @@ class Amis(NamedTuple):
         """The largest β, from `least` on, at which it is still worth `needed` draws."""
         if self.effective(1.0) >= needed:
             return 1.0
-        low, high = math.log(max(least, 1e-300)), 0.0
+        low = math.log(max(least, 1e-300))
+        high = 0.0
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             enough = self.effective(math.exp(middle)) >= needed

@@ -16,7 +16,8 @@ from rbds.refined.recipe import Recipe
 
 FEWEST_POINTS = 3  # of which one can be held out. Fewer have outweighed all the rest.
 _SLIGHT = 1e-3  # of an effective draw's weight, below which a point cannot move a component
-_ITERATIONS, _DAMPING = 10, 0.7
+_ITERATIONS = 10
+_DAMPING = 0.7
 _LEAST_KEPT, _VARIANCE_CHANGE = 0.5, (0.7, 2.0)  # factors in one iteration. Narrowing is riskier.
 _OUTERMOST = 4  # points for each dimension, which give an end of the sample its shape
 _BLUR = 1e-4  # of each variance, added so that points on a line still give a Gaussian
@@ -48,18 +49,23 @@ def with_control_variate(mixture: Mixture, amis: Amis, beta: float) -> Mixture:
     each component moves by the difference of the two: a control variate.
     """
     z, log_slopes = mixture.coordinates.straighten(amis.points.x)
-    log_cover, q = amis.log_cover - log_slopes, mixture.components
+    log_cover = amis.log_cover - log_slopes
+    q = mixture.components
     weights = amis.log_weights(beta).softmax(0)
     own = (q.log_prob(z) - log_cover).nan_to_num(-math.inf, -math.inf).softmax(0)
     kept = weights + own > _SLIGHT / amis.effective(beta)
-    z, log_cover, weights = z[kept], log_cover[kept], weights[kept]
-    best, highest = q, -math.inf
+    z = z[kept]
+    log_cover = log_cover[kept]
+    weights = weights[kept]
+    best = q
+    highest = -math.inf
     for _ in range(_ITERATIONS):
         shares, log_q = normalise(q.log_joint(z))
         likelihood = float(weights @ log_q - (log_q - log_cover).logsumexp(0))
         if not likelihood > highest:
             break
-        best, highest = q, likelihood
+        best = q
+        highest = likelihood
         surplus = _DAMPING * shares * (weights - (log_q - log_cover).softmax(0))
         q = _with_surplus(q, z, surplus / q.masses[:, None], mixture.diagonal)
     return mixture._replace(components=best)
@@ -67,7 +73,8 @@ def with_control_variate(mixture: Mixture, amis: Amis, beta: float) -> Mixture:
 
 def _with_surplus(q: Components, z: Tensor, surplus: Tensor, diagonal: bool) -> Components:
     """The moments of each component, once the points are added to it with signed weights (K, n)."""
-    y, identity = (z - q.means[:, None]) @ q.whiteners.mT, torch.ones_like(z[0]).diag()
+    y = (z - q.means[:, None]) @ q.whiteners.mT
+    identity = torch.ones_like(z[0]).diag()
     gain = surplus.sum(1)[:, None, None]
     growth = (1 + gain).clamp_min(_LEAST_KEPT)
     shift = surplus[:, None] @ y / growth
@@ -96,7 +103,8 @@ def beyond_the_ends(y: Tensor) -> Proposal:
 
 def widened(mixture: Mixture, share: float) -> Proposal:
     """The mixture, with a `share` of the mass in wider copies, of its light components most."""
-    q, masses = mixture.components, mixture.components.masses.sqrt()
+    q = mixture.components
+    masses = mixture.components.masses.sqrt()
     wider = 1 + _WIDENING / math.sqrt(q.means.shape[1] + 2)
     copies = Components(masses / masses.sum(), q.means, wider * q.roots)
     return Proposal(q.beside(copies, share), mixture.coordinates)

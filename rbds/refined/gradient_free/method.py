@@ -17,7 +17,8 @@ from rbds.refined.subset_simulation import subset_simulation
 
 MOST_DIM = 30  # the most that has been tried. A Gaussian then takes over 100,000 calls.
 _GOAL = 10_000  # effective draws that a fit with no goal is made for
-_MOST_WAVES, _MOST_DEFENCES = 4, 3
+_MOST_WAVES = 4
+_MOST_DEFENCES = 3
 _BEARABLE = 0.05  # what thin places may add to the mean squared weight. They may hide a mode.
 _REPEATS = 8  # points at which the function must give the same value again
 
@@ -52,15 +53,21 @@ def gradient_free_method(
         rounds.defend(tail)
 
     density.meter.announce("checking")
-    proposal, history = rounds.proposal, rounds.history
+    proposal = rounds.proposal
+    history = rounds.history
     evidence = checking.diagnose(density, proposal, sample, found, history, tail, rng)
     return Fitted(proposal, evidence._replace(rested=rested), sample.resample(WITNESSES, rng), 0)
 
 
 def _multistart(rounds: Rounds) -> Found:
     """Look for lost peaks by BFGS. If there are any, a larger scan and more runs follow."""
-    density, effort, rng = rounds.density, rounds.recipe.effort, rounds.rng
-    tried, first, peaks, late = rounds.amis.rounds[0][0], 0, None, 0.0
+    density = rounds.density
+    effort = rounds.recipe.effort
+    rng = rounds.rng
+    tried = rounds.amis.rounds[0][0]
+    first = 0
+    peaks = None
+    late = 0.0
     for wave in range(_MOST_WAVES if rounds.recipe.peaks else 0):
         if wave:
             first = len(rounds.amis.log_cover)

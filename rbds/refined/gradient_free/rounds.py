@@ -52,7 +52,8 @@ class Rounds:
 
     def temper(self) -> None:
         """Follow the blend from the cloud to π, as fast as enough draws stay effective."""
-        caution, lost = 1.0, 0
+        caution = 1.0
+        lost = 0
         for _ in range(math.ceil(max(self.recipe.effort, 1) * _MOST_TEMPERING)):
             self.beta = self.amis.coldest(self.beta, caution * self._needed)
             self._draw(self._refitted(), _DRAWS_PER_NEEDED * caution * self._needed)
@@ -66,7 +67,8 @@ class Rounds:
         """Go on while a round saves the goal more calls than it costs. Tells if that ended it."""
         self.beta = 1.0
         for _ in range(math.ceil(self.recipe.effort * _MOST_IMPROVING)):
-            before, count = self.ess, self._size
+            before = self.ess
+            count = self._size
             if trial := self.screens is None and before < _WORTH_SCREENING and self.recipe.train:
                 self.screens = True
             self._draw(self._refitted(), count)
@@ -84,7 +86,8 @@ class Rounds:
     def extend(self) -> bool:
         """Draw beyond the ends of the sample, while that finds mass. Tells if it found any."""
         for done in range(_MOST_EXTENDING):
-            source, count = beyond_the_ends(self.sample().points.x), _END_DRAWS * self.density.dim
+            source = beyond_the_ends(self.sample().points.x)
+            count = _END_DRAWS * self.density.dim
             self.amis = self.amis.after(self.density, source, count, self.rng)
             y, log_p, _ = self.amis.points.take(slice(-count, None))
             thin = log_p - self.amis.log_z - self.proposal.log_prob(y) > THIN
@@ -107,7 +110,8 @@ class Rounds:
     @property
     def _needed(self) -> float:
         """The effective draws on which a few components can be fitted, if the limit allows."""
-        dim, limit = self.density.dim, self.density.meter.limit
+        dim = self.density.dim
+        limit = self.density.meter.limit
         ample = max(self.recipe.effort, 0.25) * (150 + 25 * dim + dim**2)
         afforded = limit / (_FEWEST_ROUNDS * _DRAWS_PER_NEEDED)
         return min(ample, max(afforded, ONE_GAUSSIAN * (dim + 1)))
@@ -123,7 +127,8 @@ class Rounds:
 
     def _draw(self, mixture: Mixture, count: float) -> None:
         wide = self.beta < 1 or self.screens  # a screen takes out what the wide copies waste
-        self.mixture, self.proposal = mixture, widened(mixture, _WIDE if wide else _SLIM)
+        self.mixture = mixture
+        self.proposal = widened(mixture, _WIDE if wide else _SLIM)
         if self.screens:
             self.proposal = self.amis.screened(self.proposal, self.rng)
         draft(self.keep, self.proposal, sample := self.sample())

@@ -37,7 +37,8 @@ def scan_size(density: Density, effort: float) -> int:
 
 def first_scan(density: Density, amis: Amis, effort: float, generator: Generator) -> Amis:
     """Draws of the cloud, until enough of them have a positive density."""
-    count, cloud = scan_size(density, effort), amis.cloud
+    count = scan_size(density, effort)
+    cloud = amis.cloud
     for power in _POWERS:  # a prior has quantiles, and so ignores the scale
         source = cloud._replace(scale=10.0**power * cloud.scale)
         amis = amis.after(density, source, count, generator)
@@ -83,7 +84,8 @@ def hilltops(
     gap, higher = gaps.where(order[: len(y)] < rows[:, None], math.inf).min(1)
     isolation = (gaps < gap[:, None]).sum(1) + 1 - 1 / (1 + gap.double())
     best = isolation.topk(min(_TESTED, len(rows))).indices
-    rows, higher = rows[best], higher[best]
+    rows = rows[best]
+    higher = higher[best]
     between = y[rows].lerp(y[higher], y.new_tensor(_ON_THE_WAY)[:, None, None])
     valley = (density.log_prob(between.flatten(0, 1)).view(-1, len(rows)) < log_p[rows]).any(0)
     valley |= rows == 0  # the highest of all
@@ -92,7 +94,8 @@ def hilltops(
 
 def well_founded(proposal: Proposal, sample: Sample) -> Proposal:
     """Without the components that rest on a few draws. Those may be the mere foot of a peak."""
-    components, (z, _) = proposal.components, proposal.coordinates.straighten(sample.points.x)
+    components = proposal.components
+    (z, _) = proposal.coordinates.straighten(sample.points.x)
     owned = normalise(components.log_joint(z))[0] * sample.weights
     effective = (owned.sum(1).square() / owned.square().sum(1)).nan_to_num(0)
     kept = effective >= effective.max().clamp_max(_SCANT * (z.shape[1] + 1))
@@ -107,7 +110,9 @@ def lost_peaks(
 
     BFGS starts from the rows of `amis` from `first` on, and goes by finite differences.
     """
-    y, weights, scale = sample.points.x, sample.weights, amis.cloud.scale
+    y = sample.points.x
+    weights = sample.weights
+    scale = amis.cloud.scale
     spread = (weights @ (y - weights @ y).square()).sqrt().clamp_min(1e-6 * scale)
     steps = _DIFFERENCE * spread
     proposal = well_founded(proposal, sample)

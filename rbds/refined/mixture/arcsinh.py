@@ -43,7 +43,8 @@ def fit_arcsinh(u: Tensor) -> ArcsinhMap:
     """
     low, middle, high = u.quantile(u.new_tensor([0.25, 0.5, 0.75]), 0)
     unit = ((high - low) / 2).clamp_min(1e-200)
-    v, tried = (u - middle) / unit, torch.cartesian_prod(*map(u.new_tensor, (_CENTRES, _SCALES)))
+    v = (u - middle) / unit
+    tried = torch.cartesian_prod(*map(u.new_tensor, (_CENTRES, _SCALES)))
     others = ((v - v.mean(0)) / v.std(0)).nan_to_num(0, 0, 0)
     precision = torch.linalg.pinv(others.T @ others / len(v), hermitian=True)
 

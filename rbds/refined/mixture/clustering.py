@@ -16,8 +16,10 @@ _MOST_CHANGE = 4.0  # of a variance in one regression
 
 def _diagonal_joint(q: Components, x: Tensor) -> Tensor:
     """`Components.log_joint` for diagonal ones: faster, with rounding that only a fit can bear."""
-    centre, precisions = (q.masses @ q.means, q.roots.diagonal(dim1=1, dim2=2) ** -2)
-    x, means = (x - centre).T, q.means - centre
+    centre = q.masses @ q.means
+    precisions = q.roots.diagonal(dim1=1, dim2=2) ** -2
+    x = (x - centre).T
+    means = q.means - centre
     squares = precisions @ x.square() - 2 * (precisions * means) @ x
     squares = squares.add_((precisions * means.square()).sum(1, keepdim=True)).clamp_min_(0)
     heights = q.masses.log() - q.log_volumes - len(x) * LOG_2PI / 2
@@ -28,7 +30,8 @@ def improve(
     q: Components, diagonal: bool, x: Tensor, weights: Tensor, iterations: int
 ) -> Components:
     """Expectation-maximisation, until the likelihood stalls."""
-    previous, quick = -math.inf, False
+    previous = -math.inf
+    quick = False
     for _ in range(iterations):
         shares, log_q = normalise(_diagonal_joint(q, x) if quick else q.log_joint(x))
         q = moments(x, shares.mul_(weights), diagonal)
@@ -51,13 +54,16 @@ def regress(
     """
     y = q.to_local(points.x, labels)
     departures = q.departure(points.x, points.score, y, labels)
-    means, roots, dim = q.means.clone(), q.roots.clone(), y.shape[1]
+    means = q.means.clone()
+    roots = q.roots.clone()
+    dim = y.shape[1]
     for k in range(len(q)):
         own = (labels == k) & (weights > 0)
         scaled = weights[own] / weights[own].sum()
         if not len(scaled) or (support := 1 / float(scaled.square().sum())) < 8:
             continue
-        centre, push = scaled @ y[own], scaled @ departures[own]
+        centre = scaled @ y[own]
+        push = scaled @ departures[own]
         shape = torch.ones_like(centre).diag()
         if support > 4 * dim:
             weighted = (y[own] - centre).T * scaled
@@ -76,7 +82,8 @@ def _by_place(x: Tensor, weights: Tensor, count: int, rng: Generator) -> Tensor:
     x = x - x.mean(0)
     x = x / x.square().mean(0).sqrt().clamp_min(1e-150)
     norms = x.square().sum(1)
-    nearest, labels = torch.full_like(norms, 1e6), torch.zeros_like(norms, dtype=torch.long)
+    nearest = torch.full_like(norms, 1e6)
+    labels = torch.zeros_like(norms, dtype=torch.long)
     for k in range(count):
         tries = categorical(rng, weights * nearest + 1e-300, 4)
         gaps = torch.addmm(norms + norms[tries, None], x[tries], x.T, alpha=-2).clamp_min_(0)

@@ -21,7 +21,8 @@ SLIGHT_KL = 0.06  # nats for each dimension. So thinly spread a KL is a correcto
 _HOPELESS = 2.0  # nats of KL, beyond which the network does most of the work
 # Beyond this KL, chains do not mix and many particles are kin. New coordinates then gain a small
 # share of it from chance patterns, which the network would have to undo.
-_LOST, _CHANCE_GAIN = 10.0, 0.05
+_LOST = 10.0
+_CHANCE_GAIN = 0.05
 _ITERATIONS = 25
 _DOUBLINGS_LEFT, _COSTLY_DIM = 3, 5  # in fewer dimensions, trying every kind costs little
 _WIDE_RATIO = 4.0  # nats. In heavy tails, a few far points would otherwise decide a variance.
@@ -72,12 +73,18 @@ class Contest:
     """The mixtures that have been tried on a sample."""
 
     def __init__(self, sample: Sample, criteria: Criteria, rng: Generator) -> None:
-        self.sample, self.criteria, self.rng, self.entries = sample, criteria, rng, list[_Entry]()
+        self.sample = sample
+        self.criteria = criteria
+        self.rng = rng
+        self.entries = list[_Entry]()
         count, self.dim = sample.points.x.shape
         order = torch.randperm(count, generator=rng, device=rng.device)
-        self.held, self.used = order[: count // 3], order[count // 3 :]
-        held, used = sample.weights[self.held], sample.weights[self.used]
-        self.test_weights, self.weights = held / held.sum(), used / used.sum()
+        self.held = order[: count // 3]
+        self.used = order[count // 3 :]
+        held = sample.weights[self.held]
+        used = sample.weights[self.used]
+        self.test_weights = held / held.sum()
+        self.weights = used / used.sum()
 
     @property
     def leader(self) -> _Entry:
@@ -91,7 +98,8 @@ class Contest:
 
     def enter_incumbent(self, mixture: Mixture) -> None:
         """As it is, improved by the points and, if it is only slightly off, by their gradients."""
-        points, q = mixture.coordinates.pull(self.sample.points), mixture.components
+        points = mixture.coordinates.pull(self.sample.points)
+        q = mixture.components
         self._enter(mixture, points, iterations=0)
         self._enter(mixture, points)
         if not mixture.diagonal and self.dim >= MANY_DIM and self.sample.kl < SLIGHT_KL * self.dim:
@@ -124,7 +132,8 @@ class Contest:
 
     def winner(self, weighed: bool) -> Mixture:
         """The best for its size. The sample's log Z counts only if it was `weighed` by an entry."""
-        best, (points, weights, log_z, *_) = self.leader, self.sample
+        best = self.leader
+        (points, weights, log_z, *_) = self.sample
         kl = max(best.roughness, best.log_ratio - log_z if weighed else 0)
         # What no mixture can fit is left to the network, which must learn it in every component.
         burden = min(kl / _HOPELESS, 1.0) if self.criteria.networked else 0.0
@@ -144,9 +153,11 @@ class Contest:
 
     def _enter(self, start: Mixture, points: Points, iterations: int = _ITERATIONS) -> None:
         q = improve(start.components, start.diagonal, points.x[self.used], self.weights, iterations)
-        (z, log_p, _), weights = points.take(self.held), self.test_weights
+        (z, log_p, _) = points.take(self.held)
+        weights = self.test_weights
         shares, log_q = normalise(q.log_joint(z))
-        shares, ratio = shares.mul_(weights), (log_p - log_q).nan_to_num(torch.inf)
+        shares = shares.mul_(weights)
+        ratio = (log_p - log_q).nan_to_num(torch.inf)
         middle = quantiles(ratio, weights, weights.new_tensor([0.5]))
         mean = float(weights @ ratio.clamp_max(middle + self.criteria.far_ratio))
         ratio = (ratio - middle).clamp(-_WIDE_RATIO, _WIDE_RATIO)

@@ -93,12 +93,14 @@ def fit_decoupled(evaluate: Target, particles: Points, recipe: Recipe) -> Decoup
     """Coordinates for a model in which a few scales govern many latent variables, if it is one."""
     if not (recipe.triangular and recipe.diagonalisation and particles.x.shape[1] > 4):
         return None
-    best, least = None, math.inf
+    best = None
+    least = math.inf
     for diagonalisation, scales in diagonalisations(evaluate, particles):
         few = Coordinates(diagonalisation).pull(particles.take(slice(_TRIAL_PARTICLES)))
         triangular, unexplained = fit_to_scales(few, scales)
         if unexplained < least:
-            least, both = unexplained, Coordinates(diagonalisation, triangular)
+            least = unexplained
+            both = Coordinates(diagonalisation, triangular)
             best = Decoupled(both, scales, unexplained < _EXPLAINED)
     return best
 
@@ -115,7 +117,8 @@ def fit_coordinates(
     reverse. Failing both, scales come first, and they show themselves: a scale's gradient keeps
     one size, while the gradients of its children vary with it.
     """
-    dim, few = particles.x.shape[1], particles.take(slice(_TRIAL_PARTICLES))
+    dim = particles.x.shape[1]
+    few = particles.take(slice(_TRIAL_PARTICLES))
     held = particles.take(slice(_TRIAL_PARTICLES, None))
     written = torch.arange(dim, device=held.x.device)
     variety = particles.score.abs().add(1e-200).log().std(0)

@@ -33,7 +33,8 @@ def with_defensive(
     So a group adds its own scatter to a borrowed one: that of the nearest component, resized by
     what the `score` shows, unless the points bring their own `roots`.
     """
-    left, found = masses * z.isfinite().all(1), list[tuple[Tensor, Tensor, Tensor]]()
+    left = masses * z.isfinite().all(1)
+    found = list[tuple[Tensor, Tensor, Tensor]]()
     for _ in range(2 * _MOST_ADDED):
         if not bool(left.any()) or len(found) == _MOST_ADDED:
             break
@@ -42,7 +43,8 @@ def with_defensive(
         near = Components.single(z[first], root).distances(z)[0] < _REACH * z.shape[1]
         group = near & (left > 0)
         if (mass := left[group].sum()) > _HARMLESS * least:
-            centre, shares = left[group] @ z[group] / mass, left[group, None] / mass
+            centre = left[group] @ z[group] / mass
+            shares = left[group, None] / mass
             root = root if score is None else local_shape(root, score[group])
             root = _root(torch.cat([(z[group] - centre) * shares.sqrt(), root.T]))
             found.append((mass.clamp_min(least), centre, root))
@@ -71,7 +73,8 @@ def at_lost_peaks(density: Density, q: Proposal, peaks: Components, sample: Samp
     heights = density.log_prob(peaks.means) - sample.log_z
     lost = heights - q.log_prob(peaks.means) > _LOST
     masses = (heights + peaks.log_volumes + density.dim * LOG_2PI / 2)[lost].exp()  # by Laplace
-    centres, axes = peaks.means[lost], peaks.roots[lost].mT
+    centres = peaks.means[lost]
+    axes = peaks.roots[lost].mT
     z = q.coordinates.straighten(centres)[0]
     ends = q.coordinates.straighten((centres[:, None] + axes).flatten(0, 1))[0].view_as(axes)
     roots = _root(ends - z[:, None])

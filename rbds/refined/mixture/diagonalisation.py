@@ -41,7 +41,8 @@ def diagonalisations(
     evaluate: Target, particles: Points
 ) -> Iterator[tuple[Diagonalisation, Tensor]]:
     """For each guess at which coordinates are scales, the new axes and that guess."""
-    y, spreads = particles.x, particles.x.std(0)
+    y = particles.x
+    spreads = particles.x.std(0)
     widths = (_PROBE / particles.score.abs().median(0).values).fmin(spreads)
     centre = y[((y - y.median(0).values) / spreads).norm(dim=1).argmin()]
     curvature, slopes = _probe(evaluate, centre, widths)
@@ -51,7 +52,8 @@ def diagonalisations(
         if not 0 < int(scales.sum()) <= _MOST_SCALES:
             continue
         # Alternate signs, so that the ratio of two scales changes.
-        shift, latent = spreads * scales * (-1) ** scales.cumsum(0), (~scales).nonzero()[:, 0]
+        shift = spreads * scales * (-1) ** scales.cumsum(0)
+        latent = (~scales).nonzero()[:, 0]
         first, second = (
             _probe(evaluate, centre + side * shift, widths)[0][latent][:, latent]
             for side in (1, -1)
@@ -59,7 +61,8 @@ def diagonalisations(
         root, failed = torch.linalg.cholesky_ex(first + second)
         if failed or not bool(root.isfinite().all()):
             continue
-        whitener, axes = root.inverse(), torch.ones_like(centre).diag()
+        whitener = root.inverse()
+        axes = torch.ones_like(centre).diag()
         vectors = torch.linalg.eigh(whitener @ first @ whitener.T).eigenvectors
         axes[latent[:, None], latent] = root @ vectors
         yield (
@@ -71,6 +74,7 @@ def diagonalisations(
 def _probe(evaluate: Target, at: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
     """Minus the Hessian, and [i, j]: the slope of its ith diagonal entry along axis j."""
     scores = evaluate(torch.cat([at + widths.diag(), at - widths.diag(), at[None]])).score
-    (ahead, behind, here), steps = scores.split(len(at)), widths[:, None]
+    (ahead, behind, here) = scores.split(len(at))
+    steps = widths[:, None]
     curvature = (behind - ahead) / (2 * steps)
     return (curvature + curvature.T) / 2, (2 * here - ahead - behind) / steps**2

@@ -57,7 +57,8 @@ def _terms(h: Tensor) -> Tensor:
 
 def fit_noncentring(y: Tensor, drivers: Tensor | None = None) -> NonCentring | None:
     """The map for equal-weight particles, if `drivers` are given or can be found."""
-    centre, scale = y.mean(0), y.std(0).clamp_min(1e-200)
+    centre = y.mean(0)
+    scale = y.std(0).clamp_min(1e-200)
     v = (y - centre) / scale
     if not len(drivers := _drivers(v) if drivers is None else drivers):
         return None
@@ -90,7 +91,8 @@ def fit_noncentring(y: Tensor, drivers: Tensor | None = None) -> NonCentring | N
 
 def _drivers(v: Tensor) -> Tensor:
     """The coordinates with which the covariance of all varies most, chosen one by one."""
-    dim, cov = v.shape[1], v.T.cov()
+    dim = v.shape[1]
+    cov = v.T.cov()
     root, failed = torch.linalg.cholesky_ex(cov)
     white = torch.linalg.solve_triangular(root, v.T, upper=False).T.clamp(-5, 5)
     # Two halves have independent noise, so the product of their estimates has no bias.
@@ -105,7 +107,8 @@ def _drivers(v: Tensor) -> Tensor:
             break
         chosen.append(best)
         # What this driver explains must not earn another its place, as a cause or as an effect.
-        slopes, axis = cov[:, best] / cov[best, best], root[best] / root[best].norm()
+        slopes = cov[:, best] / cov[best, best]
+        axis = root[best] / root[best].norm()
         others = torch.ones_like(axis).diag() - axis.outer(axis)
         first, second = (
             others @ (part - slopes[:, None, None] * part[best]) @ others

@@ -13,7 +13,8 @@ from rbds.density import Points
 from rbds.refined.mixture.triangular import TriangularMap, blank, follow_gradients
 
 _PARTICLES = 400  # the gradients have no noise, so a few will do
-_STEPS, _NUDGE = 25, 1e-6
+_STEPS = 25
+_NUDGE = 1e-6
 _RIDGE = 1e-13
 _NEEDED = 0.5  # the factor by which a second Gaussian must shrink the residual
 _ROUNDING = 1e-14  # a share of the gradient's variance that is no residual at all
@@ -22,10 +23,13 @@ _ABSENT = -1e3  # the log precision of a Gaussian that is not needed
 
 def fit_to_scales(particles: Points, scales: Tensor) -> tuple[TriangularMap, float]:
     """The map, and the share of the other coordinates' gradients that it leaves unexplained."""
-    parents, rows = scales.nonzero()[:, 0], (~scales).nonzero()[:, 0]
+    parents = scales.nonzero()[:, 0]
+    rows = (~scales).nonzero()[:, 0]
     mapping, v = blank(particles.x, 0, len(parents))
-    mapping.spread_parents[rows], mapping.generations[rows] = parents, 1
-    h, u = v[parents, :_PARTICLES], v[rows, :_PARTICLES]
+    mapping.spread_parents[rows] = parents
+    mapping.generations[rows] = 1
+    h = v[parents, :_PARTICLES]
+    u = v[rows, :_PARTICLES]
     score = (particles.score * mapping.scale).T[rows, :_PARTICLES]
     slopes = _search(_first_guess(h, score), h, u, score)
 
@@ -56,7 +60,8 @@ def _first_guess(h: Tensor, score: Tensor) -> Tensor:
 def _regress(slopes: Tensor, h: Tensor, u: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
     """(d, c) for each coordinate and Gaussian, and the residuals as shares of the gradients."""
     unit = (score / score.abs().mean(1, keepdim=True)).square().mean(0).rsqrt()
-    sizes, wanted = (slopes @ h).clamp(-50, 50).exp() * unit, score * unit
+    sizes = (slopes @ h).clamp(-50, 50).exp() * unit
+    wanted = score * unit
     terms = (sizes[:, None] * torch.stack([u**0, -u], 1)[:, None]).flatten(1, 2)
     gram = terms @ terms.mT
     gram = gram + (_RIDGE * gram.diagonal(dim1=1, dim2=2)).diag_embed()
@@ -71,14 +76,18 @@ def _search(slopes: Tensor, *data: Tensor) -> Tensor:
     def residual(at: Tensor) -> Tensor:
         return _regress(at, *data)[1].flatten()
 
-    here, damping, nudges = residual(slopes), 1e-3, torch.ones_like(slopes.flatten()).diag()
+    here = residual(slopes)
+    damping = 1e-3
+    nudges = torch.ones_like(slopes.flatten()).diag()
     for _ in range(_STEPS):
         moved = [residual(slopes + _NUDGE * nudge.view_as(slopes)) for nudge in nudges]
         jacobian = (torch.stack(moved) - here) / _NUDGE
         gram = jacobian @ jacobian.T + damping * here.square().sum() * nudges
         tried = slopes - torch.linalg.solve_ex(gram, jacobian @ here)[0].view_as(slopes)
         if (there := residual(tried)).norm() < here.norm():
-            slopes, here, damping = tried, there, damping / 3
+            slopes = tried
+            here = there
+            damping = damping / 3
         else:
             damping *= 10
         if here.square().mean() < _ROUNDING**1.5:

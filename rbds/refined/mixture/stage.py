@@ -71,13 +71,18 @@ def fit_mixture(
     if incumbent is not None and incumbent.components.margins is not None:  # they did not hold
         incumbent = None
     contest = Contest(sample, FEW_CALLS if density.gradient_free else SPEED, rng)
-    way, count, most, dim = None, 1, recipe.most_components, sample.points.x.shape[1]
+    way = None
+    count = 1
+    most = recipe.most_components
+    dim = sample.points.x.shape[1]
     if incumbent is not None:
         contest.enter_incumbent(incumbent)
         if not early:
-            way, count = incumbent.way, 2 ** int(math.log2(len(incumbent.components)))
+            way = incumbent.way
+            count = 2 ** int(math.log2(len(incumbent.components)))
             most = min(most, 4 * count)
-    systems, goal = [] if way else [(Coordinates(), 0)], enough(recipe)
+    systems = [] if way else [(Coordinates(), 0)]
+    goal = enough(recipe)
     if dim <= MOST_DIM_IN_FULL and not contest.within(max(goal, _DIFFUSE * dim * (not way))):
         particles = contest.particles(_MAP_PARTICLES)
         scaled = way in (None, NONCENTRED, DECOUPLED)
@@ -95,13 +100,17 @@ def _over_scales(
     density: Density, sample: Sample, decoupled: Decoupled, recipe: Recipe, rng: Generator
 ) -> Mixture:
     """Fit the few scales alone, and leave every other coordinate standard normal."""
-    (z, log_p, score), scales = decoupled.coordinates.pull(sample.points), decoupled.scales
+    (z, log_p, score) = decoupled.coordinates.pull(sample.points)
+    scales = decoupled.scales
     margin = Points(z[:, scales], log_p - log_normal(z[:, ~scales]), score[:, scales])
     simple = recipe._replace(triangular=False, noncentring=False, arcsinh=False, n_eff=None)
     small = fit_mixture(density, sample._replace(points=margin), None, True, simple, rng).components
-    count, index = len(small), scales.nonzero()[:, 0]
-    means, roots = z.new_zeros(count, len(scales)), torch.ones_like(z[0]).diag().repeat(count, 1, 1)
-    means[:, index], roots[:, index[:, None], index] = small.means, small.roots
+    count = len(small)
+    index = scales.nonzero()[:, 0]
+    means = z.new_zeros(count, len(scales))
+    roots = torch.ones_like(z[0]).diag().repeat(count, 1, 1)
+    means[:, index] = small.means
+    roots[:, index[:, None], index] = small.roots
     whole = Components(small.masses, means, roots)
     return Mixture(whole, decoupled.coordinates, way=DECOUPLED, exact=decoupled)
 

@@ -17,13 +17,15 @@ from torch.nn.functional import pad
 
 from rbds.density import Points
 
-_MEAN_PARENTS, _SPREAD_PARENTS = 4, 3
+_MEAN_PARENTS = 4
+_SPREAD_PARENTS = 3
 _WORTH_A_PARENT = 0.02  # a squared correlation, well above the noise of a thousand particles
 _FREEDOM = 30.0  # the fit takes u for a Student t, so that a few far particles cannot decide it
 # At first the second Gaussian is constant, and no parent sets both a centre and a spread. A
 # richer start often ends in a fit that is as good in the bulk, and wrong in the neck.
 _SIMPLE_ROUNDS = 2
-_STEPS_PER_PARENT, _LAST_STEPS = 4, 10
+_STEPS_PER_PARENT = 4
+_LAST_STEPS = 10
 _PENALTY = 4.0  # drops coefficients within 2√4 standard errors of zero, which would extrapolate ill
 _FARTHEST_PARENT = 1e3  # in its own spreads. Squares of squares would overflow without a limit.
 _MOST_LOG_PRECISION = 100.0
@@ -52,7 +54,8 @@ class TriangularMap(NamedTuple):
 
     def restore(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """y, and log |dy/du|. Parents come before their children."""
-        v, log_slope = u.new_zeros(u.shape[1] + 1, len(u)), self.scale.log().sum()
+        v = u.new_zeros(u.shape[1] + 1, len(u))
+        log_slope = self.scale.log().sum()
         for generation in range(int(self.generations.max()) + 1):
             rows = (self.generations == generation).nonzero()[:, 0]
             law = _law(self, v, rows)
@@ -78,7 +81,8 @@ def _law(mapping: TriangularMap, v: Tensor, rows: Tensor | slice) -> _Law:
     one = v.new_ones(len(parents), 1, v.shape[1])
     mean_terms = torch.cat([one, parents, parents.square()], 1)
     spread_terms = torch.cat([one, v[mapping.spread_parents[rows]]], 1)
-    means, logs = (mapping.means[rows] @ mean_terms, mapping.log_precisions[rows] @ spread_terms)
+    means = mapping.means[rows] @ mean_terms
+    logs = mapping.log_precisions[rows] @ spread_terms
     logs = logs.clamp(-_MOST_LOG_PRECISION, _MOST_LOG_PRECISION)
     total = torch.logaddexp(logs[:, 0], logs[:, 1])
     shares = (logs - total[:, None]).exp()
@@ -88,7 +92,8 @@ def _law(mapping: TriangularMap, v: Tensor, rows: Tensor | slice) -> _Law:
 
 def blank(y: Tensor, mean_parents: int, spread_parents: int) -> tuple[TriangularMap, Tensor]:
     """A map with room for so many parents, and the points (dim + 1, n) as it sees them."""
-    dim, centre = y.shape[1], y.median(0).values
+    dim = y.shape[1]
+    centre = y.median(0).values
     scale = (y - centre).abs().mean(0).clamp_min(1e-200)
     log_precisions = y.new_zeros(dim, 2, 1 + spread_parents)
     log_precisions[:, :, 0] = y.new_tensor([0.5, 0.1]).log()  # unequal, or they would stay equal
@@ -131,7 +136,8 @@ def follow_gradients(
     An error in m closes a neck where s falls below it. If a coordinate has no children, its
     gradient is -(y - m) / s² with no noise at all, and shows m far better than its values do.
     """
-    score, noise = (score * mapping.scale).T, torch.ones_like(mapping.centre)
+    score = (score * mapping.scale).T
+    noise = torch.ones_like(mapping.centre)
     leaves = rows[_improve(mapping, v, rows, 0, score=score[rows]) < _CHILDLESS]
     noise[leaves] = _improve(mapping, v, leaves, _LAST_STEPS, penalty, score[leaves])
     known = _law(mapping, v, slice(None)).log_precision.logsumexp(1) - noise.log()
@@ -147,8 +153,10 @@ def _children(mapping: TriangularMap) -> Tensor:
 
 def _adopt_parents(mapping: TriangularMap, v: Tensor, ranks: Tensor, simple: bool) -> Tensor:
     """Give each coordinate the parents that best explain its residual. Returns those that grew."""
-    law, dim = _law(mapping, v, slice(None)), len(ranks)
-    precision, others = law.log_precision.exp(), v[:-1].clamp(-_FARTHEST_PARENT, _FARTHEST_PARENT)
+    law = _law(mapping, v, slice(None))
+    dim = len(ranks)
+    precision = law.log_precision.exp()
+    others = v[:-1].clamp(-_FARTHEST_PARENT, _FARTHEST_PARENT)
     residual = v[:-1] - law.mean
     squares = residual.square() * precision
     weights = precision / (_FREEDOM + squares)
@@ -164,7 +172,8 @@ def _adopt_parents(mapping: TriangularMap, v: Tensor, ranks: Tensor, simple: boo
         explained = pad(explained * (ranks < ranks[:, None]), (0, 1)).scatter_(1, parents, 0)
         if simple:
             explained.scatter_(1, mapping.spread_parents, 0)
-        best, slot = explained.max(1), (parents < dim).sum(1)
+        best = explained.max(1)
+        slot = (parents < dim).sum(1)
         grows = (best.values > _WORTH_A_PARENT) & (slot < parents.shape[1])
         parents[grows, slot[grows]] = best.indices[grows]
         grown |= grows
@@ -195,13 +204,15 @@ def _improve(
     is charged for its square over its last square. That drives those that the data do not need
     to exactly zero, and leaves the others alone. Returns the mean squared residuals.
     """
-    count, shapes = (v.shape[1], (mapping.means[rows].shape, mapping.log_precisions[rows].shape))
+    count = v.shape[1]
+    shapes = (mapping.means[rows].shape, mapping.log_precisions[rows].shape)
 
     def flat(means: Tensor, log_precisions: Tensor) -> Tensor:
         return torch.cat([means.flatten(1), log_precisions.flatten(1)], 1)
 
     def loss(law: _Law, unit: Tensor) -> Tensor:
-        gap, precision = v[rows] - law.mean, law.log_precision.exp()
+        gap = v[rows] - law.mean
+        precision = law.log_precision.exp()
         if score is not None:
             return ((score + gap * precision) * unit).square().mean(1)
         robust = (_FREEDOM + 1) * (gap.square() * precision / _FREEDOM).log1p()
@@ -210,12 +221,11 @@ def _improve(
     charged = flat(*(pad(v.new_ones(*shape[:2], shape[2] - 1), (1, 0)) for shape in shapes))
     second = flat(*(v.new_tensor([[0], [1]]).expand(shape) for shape in shapes))
     frozen = 1e30 * simple * charged * second
-    damping, law = v.new_full((len(rows), 1), 1e-2), _law(mapping, v, rows)
+    damping = v.new_full((len(rows), 1), 1e-2)
+    law = _law(mapping, v, rows)
     for _ in range(steps if len(rows) else 0):
-        old, spread = (
-            flat(mapping.means[rows], mapping.log_precisions[rows]),
-            (-law.log_precision / 2).exp(),
-        )
+        old = flat(mapping.means[rows], mapping.log_precisions[rows])
+        spread = (-law.log_precision / 2).exp()
         before = loss(law, spread)
         noise = 1.0 if score is None else before[:, None]
         charges = penalty * noise / count * charged / (old.square() + 1e-30)
@@ -247,7 +257,8 @@ def _normal_equations(law: _Law, v: Tensor, score: Tensor | None) -> tuple[Tenso
         return (by_gaussian[:, :, None] * terms[:, None]).flatten(1, 2)
 
     root = (law.log_precision / 2).exp()
-    u, pull = (v - law.mean) * root, law.shares * root[:, None]
+    u = (v - law.mean) * root
+    pull = law.shares * root[:, None]
     # How each coefficient moves the centre, in spreads, and how it moves the log precision.
     apart = pull * (law.means - law.mean[:, None])
     shifts = torch.cat([outer(pull, law.mean_terms), outer(apart, law.spread_terms)], 1)
@@ -255,11 +266,13 @@ def _normal_equations(law: _Law, v: Tensor, score: Tensor | None) -> tuple[Tenso
     last = slice(-squeezes.shape[1], None)
     if score is not None:
         shifts[:, last] -= u[:, None] * squeezes
-        information, slope = shifts @ shifts.mT, shifts @ (u + score / root)[..., None]
+        information = shifts @ shifts.mT
+        slope = shifts @ (u + score / root)[..., None]
     else:
         robust = (_FREEDOM + 1) / (_FREEDOM + u.square())
         weighted = shifts * robust[:, None]
-        information, slope = weighted @ shifts.mT, weighted @ u[..., None]
+        information = weighted @ shifts.mT
+        slope = weighted @ u[..., None]
         information[:, last, last] += squeezes @ squeezes.mT / 2
         slope[:, last] += squeezes @ (1 - robust * u.square())[..., None] / 2
     return information / v.shape[1], slope[..., 0] / v.shape[1]

@@ -28,10 +28,13 @@ def cover(density: Density, peaks: Components, rng: Generator) -> tuple[Componen
     """
     heights = density.log_prob(peaks.means)
     covered = torch.full_like(heights, -math.inf)
-    chosen, log_masses, tables = list[int](), [], []
+    chosen = list[int]()
+    log_masses = []
+    tables = []
     while bool((left := heights > covered + _UNEXPLAINED).any()):
         k = int(left.byte().argmax())  # the first, so that a late peak counts as late
-        mean, root = peaks.means[k], peaks.roots[k]
+        mean = peaks.means[k]
+        root = peaks.roots[k]
         if len(chosen) == _MOST_COMPONENTS or not _is_product(density, mean, root, rng):
             return None
         table, log_integrals = tabulate(_along_axes(density, mean, root) - heights[k])
@@ -45,7 +48,8 @@ def cover(density: Density, peaks: Components, rng: Generator) -> tuple[Componen
         covered[k] = math.inf
     if not chosen:
         return None
-    masses, margins = torch.stack(log_masses).softmax(0), Margins(torch.stack(tables))
+    masses = torch.stack(log_masses).softmax(0)
+    margins = Margins(torch.stack(tables))
     index = torch.tensor(chosen, device=masses.device)
     return Components(masses, peaks.means[index], peaks.roots[index], margins), index
 

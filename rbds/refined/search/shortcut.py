@@ -18,7 +18,8 @@ from rbds.tools.randomness import LOG_2PI, normal, systematic
 _WIDENING = (1.5, 2.5, 4, 8, 16, 32, 64, 256, 1024)  # of wider copies, with 1% each
 _AUDITED = 1024
 _OUTLYING_MASS, _SLAB = 0.003, 0.02  # shares of the mass that lie around the peaks
-_NEAR_GAUSSIAN_ESS, _USABLE_ESS = 0.2, 0.1
+_NEAR_GAUSSIAN_ESS = 0.2
+_USABLE_ESS = 0.1
 MANY_DIM = 12  # from here on, slight skews add up, and the mass lies well away from the peak
 _SLIGHT = 0.1  # the most KL for each dimension with which a peak counts as slightly skewed
 _VARIATIONAL_ROUNDS, _SETTLED = 14, 0.15  # the share of the KL that a round must change
@@ -67,15 +68,19 @@ def _with_wider(density: Density, q: Components, rng: Generator) -> tuple[Sample
 
     Also returns the share of the mass that lies farther out than a Gaussian's would.
     """
-    count, dim = round_size(density.dim), density.dim
-    labels, factors = (systematic(rng, q.masses, count), q.masses.new_tensor(_WIDENING))
+    count = round_size(density.dim)
+    dim = density.dim
+    labels = systematic(rng, q.masses, count)
+    factors = q.masses.new_tensor(_WIDENING)
     wide = factors.repeat(count // 100)[:, None]
     around = q.to_global(wide * normal(rng, len(wide), dim), labels[: len(wide)])
     x = torch.cat([around, q.draw(labels[len(wide) :], rng)[0]])
-    points, squares = density.evaluate(x), q.to_local(x, labels).square().sum(1)
+    points = density.evaluate(x)
+    squares = q.to_local(x, labels).square().sum(1)
     # Each draw stands for the piece of its own component, which it could reach in several ways.
     joint = q.log_joint(x)
-    own, log_q = joint.gather(0, labels[None])[0], normalise(joint)[1]
+    own = joint.gather(0, labels[None])[0]
+    log_q = normalise(joint)[1]
     wider = (-squares[:, None] / (2 * factors**2) - dim * factors.log()).logsumexp(1)
     wider += (q.masses.log() - q.log_volumes)[labels] - dim * LOG_2PI / 2
     drawn = (own + math.log1p(-len(wide) / count)).logaddexp(wider + math.log(count // 100 / count))
@@ -97,7 +102,8 @@ def _gaussians(
         return q, sample
     if moved and effective < _USABLE_ESS:
         # Each draw is nearly right in each coordinate, so a few moves do more than its weight.
-        proposal, count = Proposal(q), round_size(density.dim) // 4
+        proposal = Proposal(q)
+        count = round_size(density.dim) // 4
         x = q.draw(systematic(rng, q.masses, count), rng)[0]
         chains = proposal.renew(density, density.evaluate(x), _MOVES, rng)
         sample = weigh(density, proposal, chains, rng, count=count)
@@ -114,7 +120,10 @@ def _variational(density: Density, peaks: Components, rng: Generator) -> Compone
 
     Returns None unless they come to rest where the density is nearly Gaussian in each direction.
     """
-    q, before, smoothest, share = peaks, -math.inf, math.inf, 1.0
+    q = peaks
+    before = -math.inf
+    smoothest = math.inf
+    share = 1.0
     count = min(_POINTS_PER_DIM * len(peaks) * max(density.dim, 32), round_size(density.dim) // 2)
     for _ in range(_VARIATIONAL_ROUNDS):
         labels = systematic(rng, q.masses + 1 / len(q), count)  # light ones too
@@ -130,7 +139,8 @@ def _variational(density: Density, peaks: Components, rng: Generator) -> Compone
         if roughness < CLOSE_ENOUGH or (calm and roughness < _SLIGHT * density.dim):
             return q
         share = max(share / 2, _LEAST_SHARE) if roughness > 2 * smoothest else share
-        before, smoothest = height, min(smoothest, roughness)
+        before = height
+        smoothest = min(smoothest, roughness)
         step = regress(q, points, torch.ones_like(log_weights), labels, share)
         # The mean log weight in a component is nearly the log of the mass of its piece.
         sums = torch.zeros_like(q.masses).index_add_(

@@ -18,7 +18,8 @@ from rbds.refined.proposal import DRAWS, Proposal, Sample, round_size, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.search.shortcut import from_peaks
 
-_SMC_PARTICLES, _SMC_MOVES = 1024, 2
+_SMC_PARTICLES = 1024
+_SMC_MOVES = 2
 _ELSEWHERE = 10.0  # spreads of the cloud. The peak of a funnel can lie several from its mass.
 _LAGGING = 10.0  # nats by which tempering may fall short of the peaks before it starts again
 
@@ -38,10 +39,14 @@ def search(density: Density, cloud: Cloud, recipe: Recipe, rng: Generator) -> Fo
     """Find the peaks, then the mass around them, and refuse a density that is not sound."""
     starts = find_starts(density, cloud, math.ceil(recipe.effort * STARTS), rng)
     modes = multistart(density, cloud, starts, rng, recipe.effort, recipe.lattice, recipe.deflate)
-    peaks, late = modes.peaks, modes.late
-    late_modes, q, short = float(peaks.log_masses.softmax(0)[late].sum()), None, None
+    peaks = modes.peaks
+    late = modes.late
+    late_modes = float(peaks.log_masses.softmax(0)[late].sum())
+    q = None
+    short = None
     if len(peaks.roots) and recipe.peaks:
-        q, complete = peaks.components(), late_modes < NEW_MASS
+        q = peaks.components()
+        complete = late_modes < NEW_MASS
         if recipe.most_components > 1 or len(q) == 1:
             short = from_peaks(density, q, late[peaks.heavy], complete, recipe, rng)
     if short is not None:
@@ -70,7 +75,8 @@ def _tempered(
     rng: Generator,
 ) -> Sample:
     """A sample from tempering, joined by draws at the peaks, which it may have lost."""
-    centre, spread = cloud.centre, cloud.spread
+    centre = cloud.centre
+    spread = cloud.spread
     if peaks is not None:  # heavy peaks outside the cloud widen it, and very far ones move it
         mean = peaks.masses @ peaks.means
         centre = torch.where((mean - centre).abs() > _ELSEWHERE * spread, mean, centre)
@@ -80,7 +86,8 @@ def _tempered(
     # Where the search saw many modes in many dimensions, their masses take more care.
     care = 2 if peaks is not None and len(peaks) > 8 and density.dim > 5 else 1
     size = care**2 * max(effort, 0.25) * round_size(density.dim) / DRAWS
-    count, moves = math.ceil(size * _SMC_PARTICLES), care * _SMC_MOVES
+    count = math.ceil(size * _SMC_PARTICLES)
+    moves = care * _SMC_MOVES
     wide = Components.single(centre, spread.diag())
     particles, log_z = temper(density, wide, count, moves, starts, rng)
     sample = weigh(density, Proposal(peaks or wide), particles, rng, audit=False)
