@@ -8,18 +8,16 @@ from torch import Tensor
 
 BoundPairs = Sequence[tuple[float | None, float | None] | None]
 _STEPS_FROM_EDGE = 16  # floats between a bound and the nearest point that the function is given
-_NARROWEST = 10.0  # logits. A shorter range leaves over 1% of the interval unresolved.
+_NARROWEST = 10.0  # range of y between two bounds. A shorter one leaves over 1% of x unresolved.
 
 
 def _parse(bounds: BoundPairs | None, dim: int) -> list[tuple[float, float]]:
+    """The pairs (low, high), with an infinity in place of each None."""
     if bounds is None:
-        return [(-math.inf, math.inf)] * dim
+        bounds = [None] * dim
     expected = f"bounds must hold {dim} pair(s) (low, high), one for each coordinate"
     try:
-        pairs = [
-            (-math.inf if low is None else float(low), math.inf if high is None else float(high))
-            for low, high in ((None, None) if pair is None else pair for pair in bounds)
-        ]
+        pairs = [_edges(pair) for pair in bounds]
     except (TypeError, ValueError):
         raise ValueError(f"{expected}, as in [(0, None)]; got {bounds!r}") from None
     if len(pairs) != dim:
@@ -28,6 +26,16 @@ def _parse(bounds: BoundPairs | None, dim: int) -> list[tuple[float, float]]:
         if not low < high:
             raise ValueError(f"bounds[{j}] needs low < high, got ({low}, {high})")
     return pairs
+
+
+def _edges(pair: tuple[float | None, float | None] | None) -> tuple[float, float]:
+    if pair is None:
+        return -math.inf, math.inf
+    low, high = pair
+    return (
+        -math.inf if low is None else float(low),
+        math.inf if high is None else float(high),
+    )
 
 
 class Bounds:
@@ -42,10 +50,13 @@ class Bounds:
         self.one_sided = has_low ^ has_high
         self.two_sided = has_low & has_high
         self.any = bool((has_low | has_high).any())
+        # A coordinate with one bound is edge + side exp(y).
         self._edge = torch.where(has_low, self.low, self.high)
         self._side = torch.where(has_low, 1.0, -1.0).double()
-        self._one, self._two = self.one_sided.nonzero()[:, 0], self.two_sided.nonzero()[:, 0]
-        self._inside = self.low.nextafter(self.high), self.high.nextafter(self.low)
+        self._one_sided_axes = self.one_sided.nonzero().flatten()
+        self._two_sided_axes = self.two_sided.nonzero().flatten()
+        self._just_above_low = self.low.nextafter(self.high)
+        self._just_below_high = self.high.nextafter(self.low)
         self._resolved: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
 
     def describe(self) -> list[list[float | None]]:
@@ -56,34 +67,42 @@ class Bounds:
         """The point x in the user's space, strictly inside the bounds, and log |dx/dy|."""
         x = y
         log_jacobian = y.new_zeros(len(y))
-        one = self._one
-        two = self._two
-        if len(one):
-            t = y.index_select(1, one)
-            x = x.index_copy(1, one, self._edge[one] + self._side[one] * t.exp())
-            log_jacobian = log_jacobian + t.sum(1)
-        if len(two):
-            t = y.index_select(1, two)
-            low = self.low[two]
-            high = self.high[two]
+
+        axes = self._one_sided_axes
+        if len(axes):
+            log_gap = y.index_select(1, axes)
+            x = x.index_copy(1, axes, self._edge[axes] + self._side[axes] * log_gap.exp())
+            log_jacobian = log_jacobian + log_gap.sum(1)
+
+        axes = self._two_sided_axes
+        if len(axes):
+            logit = y.index_select(1, axes)
+            low = self.low[axes]
+            high = self.high[axes]
+            width = high - low
             # Measuring from the nearer edge keeps the digits there.
-            inward = 1 - 2 * (t > 0).to(t)
-            share = (inward * t).sigmoid()
-            nearer = torch.where(t > 0, high, low)
-            x = x.index_copy(1, two, nearer + inward * (high - low) * share)
-            log_slopes = inward * t + 2 * (1 - share).log()
-            log_jacobian = log_jacobian + log_slopes.sum(1) + (high - low).log().sum()
-        return x.clamp(*self._inside) if self.any else x, log_jacobian
+            nearer = torch.where(logit > 0, high, low)
+            inward = torch.where(logit > 0, -1, 1).to(logit)
+            share = (inward * logit).sigmoid()
+            x = x.index_copy(1, axes, nearer + inward * width * share)
+            # The sigmoid's slope is share (1 - share), and share is exp(-|logit|) (1 - share).
+            log_slopes = inward * logit + 2 * (1 - share).log()
+            log_jacobian = log_jacobian + log_slopes.sum(1) + width.log().sum()
+
+        if self.any:
+            x = x.clamp(self._just_above_low, self._just_below_high)
+        return x, log_jacobian
 
     def unconstrain(self, x: Tensor) -> Tensor:
         """The point y that maps to x."""
-        above = (x - self.low).log()
-        below = (self.high - x).log()
-        one = torch.where(self.low.isfinite(), above, below)
-        return torch.where(self.two_sided, above - below, torch.where(self.one_sided, one, x))
+        log_above = (x - self.low).log()
+        log_below = (self.high - x).log()
+        log_gap = torch.where(self.low.isfinite(), log_above, log_below)
+        y = torch.where(self.one_sided, log_gap, x)
+        return torch.where(self.two_sided, log_above - log_below, y)
 
     def resolved(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The range of y in which numbers of this type can tell x from its bounds."""
+        """The least and the most y for which numbers of this type can tell x from its bounds."""
         if dtype not in self._resolved:
             self._resolved[dtype] = self._resolve(dtype)
         return self._resolved[dtype]
@@ -92,15 +111,17 @@ class Bounds:
         info = torch.finfo(dtype)
         smallest = info.tiny ** (1 / 3)  # so that a product of three such numbers is not zero
 
-        def log_gap(edge: Tensor) -> Tensor:
+        def log_least_gap(edge: Tensor) -> Tensor:
+            gap = _STEPS_FROM_EDGE * info.eps * edge.abs()
             # A power of two is added to the edge without rounding, so the slope there is right.
-            gap = (_STEPS_FROM_EDGE * info.eps * edge.abs()).log2().ceil().exp2()
-            return gap.clamp_min(smallest).log()
+            power_of_two = gap.log2().ceil().exp2()
+            return power_of_two.clamp_min(smallest).log()
 
         log_width = (self.high - self.low).log()
-        least = torch.where(self.two_sided, log_gap(self.low) - log_width, -math.inf)
-        most = torch.where(self.two_sided, log_width - log_gap(self.high), math.inf)
-        if bool((most - least < _NARROWEST).any()):
+        least = torch.where(self.two_sided, log_least_gap(self.low) - log_width, -math.inf)
+        most = torch.where(self.two_sided, log_width - log_least_gap(self.high), math.inf)
+        if (most - least < _NARROWEST).any():
             raise ValueError(f"bounds are too narrow for {dtype} to resolve: shift or rescale them")
-        least = torch.where(self.one_sided, log_gap(self._edge), least)
-        return least, torch.where(self.one_sided, -math.log(smallest), most)
+        least = torch.where(self.one_sided, log_least_gap(self._edge), least)
+        most = torch.where(self.one_sided, -math.log(smallest), most)
+        return least, most

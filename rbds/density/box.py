@@ -10,8 +10,9 @@ from torch import Generator, Tensor
 
 from rbds.density import faults
 from rbds.density.bounds import Bounds
-from rbds.density.density import Density, parse_names
+from rbds.density.density import Density
 from rbds.density.function import LogProb
+from rbds.density.names import parse_names
 from rbds.density.problem import LANDMARKS, Landmarks, Stored
 from rbds.density.witness import same_density
 from rbds.draws import Draws
@@ -21,8 +22,8 @@ from rbds.tools.randomness import uniform
 
 HALF_WIDTH = 3.0  # of a box in its own units. N(0, I) then just covers it.
 _SURVEYED = 2**18  # points of the box: a small part of the evaluations that training makes
-_SURVEYED_AT_ONCE = 1024  # as many as sampling passes
-_WITNESSES = 64
+_SURVEYED_AT_ONCE = 1024  # points in one call, no more than sampling gives the function
+_WITNESSES = 64  # points whose values are saved with a sampler, to know its density again
 _RULE = "The box has {0} pairs, so log_prob must map a tensor (n, {0}) to (n,), in torch"
 
 
@@ -35,13 +36,15 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, box: Tensor | Sequence[tuple[float, float]]) -> "Units":
         """The units in which the box is [-3, 3] in each coordinate."""
-        low, high = box.T if isinstance(box, Tensor) else torch.tensor(box, dtype=torch.float64).T
-        return cls((low + high) / 2, (high - low) / (2 * HALF_WIDTH))
+        if not isinstance(box, Tensor):
+            box = torch.tensor(box, dtype=torch.float64)
+        low, high = box.T
+        return cls(centre=(low + high) / 2, scale=(high - low) / (2 * HALF_WIDTH))
 
     @classmethod
     def unchanged(cls, box: Tensor) -> "Units":
         """The user's own units."""
-        return cls(box.new_zeros(len(box)), box.new_ones(len(box)))
+        return cls(centre=box.new_zeros(len(box)), scale=box.new_ones(len(box)))
 
     def log_volume(self, x: Tensor) -> Tensor:
         """The log of the factor by which `outward` enlarges volumes, at the method's points."""
@@ -78,8 +81,9 @@ class Boxed:
         device = usable_device(device)
         edges = torch.as_tensor(box, dtype=torch.float64, device=device)
         x = _spread_over(edges, _WITNESSES, seeded(0, device))
+        unbounded = Bounds(None, len(edges), device)
         with blaming(_RULE.format(len(edges))):
-            density = Density.of(log_prob, Bounds(None, len(edges), device), True, x.split(8))
+            density = Density.of(log_prob, unbounded, vectorized=True, clouds=x.split(8))
         faults.check_finite(density, x)
         return cls(density.function, edges, {"x": x, "log_p": density.log_prob(x)})
 
@@ -89,7 +93,7 @@ class Boxed:
         if self._survey is None:
             x = _spread_over(self.box, _SURVEYED, generator)
             log_p = torch.cat([self.log_prob(part) for part in x.split(_SURVEYED_AT_ONCE)])
-            log_p = torch.where(log_p.isfinite(), log_p, -math.inf)
+            log_p = log_p.where(log_p.isfinite(), -math.inf)
             log_p, order = log_p.sort(descending=True, stable=True)
             log_volume = self.box.diff().log().sum()
             self._survey = Draws(x[order], log_p + log_volume, self.names)
@@ -97,16 +101,19 @@ class Boxed:
 
     def landmarks(self, generator: Generator) -> Landmarks:
         survey = self.survey(generator)
-        return Landmarks(points := survey.resample(LANDMARKS, seed=0), points, survey.log_z)
+        points = survey.resample(LANDMARKS, seed=0)
+        return Landmarks(typical=points, independent=points, log_mass=survey.log_z)
 
     def stored(self) -> Stored:
-        return {"dim": self.dim}, {"witness": self.witness, "density": {"box": self.box}}
+        sections = {"witness": self.witness, "density": {"box": self.box}}
+        return {"dim": self.dim}, sections
 
     @classmethod
     def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Boxed":
         witness = stored.section("witness", device)
         box = stored.section("density", device)["box"]
-        density = same_density(log_prob, Bounds(None, len(box), device), True, witness)
+        unbounded = Bounds(None, len(box), device)
+        density = same_density(log_prob, unbounded, vectorized=True, witness=witness)
         return cls(density.function, box, witness)
 
 

@@ -1,23 +1,15 @@
-"""Calling a user's log-density: its shape, its type, its cost, and the size of a call."""
+"""Calling a log-density in torch: learning its shape and type, and refusing a wrong one."""
 
-import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from rbds.density.cost import cost_of
 from rbds.tools.worker import FormError, one_point_advice, shape_advice
 
-_CALL_NUMBERS = 2**23  # what one call may keep for its backward pass: 64 MB
-_TENSOR_NUMBERS = 2**16  # and in an average tensor, which then stays in the cache
-_FEWEST_ROWS = 8
-_MOST_ROWS = 16_384
-# Work is counted in numbers kept for the backward pass, so that no clock decides a fit.
-_WORK_WITHOUT_GRAPH = 500  # a function with no gradient shows none, so assume a middling one
-_WORK_OUTSIDE_TORCH = 50_000  # a Python call for each point, or code that autograd cannot see
 NOT_TORCH = (
     "If log_prob uses NumPy, SciPy, math, float() or .item(), pass numpy=True to rbds.fit or "
     "rbds.sample. Otherwise it must be written in torch operations, for its gradient"
@@ -45,10 +37,11 @@ class Function:
 
     log_prob: LogProb
     looped: bool  # whether it is called one point at a time
-    dtype: torch.dtype  # of its argument
-    resolution: float = 0.0  # the relative rounding of its result
-    rows: int = _MOST_ROWS  # how many points to pass at once
-    work: float = 0.0  # what one point costs
+    dtype: torch.dtype  # the type in which it takes its argument
+    # `inspect` measures these three.
+    resolution: float = 0.0  # the relative rounding of the function's result
+    rows: int = 1  # how many points to pass at once
+    work: float = 0.0  # what one point costs, in the units of `rbds.density.cost`
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.as_returned(x).to(x.dtype)
@@ -67,9 +60,10 @@ class Function:
         value = self.log_prob(x)
         if isinstance(value, int | float):  # as in `return -math.inf`
             return x.new_tensor(float(value))
-        if _floats(value).numel() != 1:
+        value = _floats(value)
+        if value.numel() != 1:
             raise FormError(one_point_advice(tuple(x.shape), tuple(value.shape)))
-        return _floats(value).reshape(())
+        return value.reshape(())
 
 
 def inspect(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor]) -> Function:
@@ -78,87 +72,59 @@ def inspect(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor]) -> Fu
     Any exception may just mean that a batch lies outside the domain. So the function is refused
     only if it raises on all of them, in float64 and in float32.
     """
-    errors: list[Exception] = []
+    first_error = None
     for dtype in (torch.float64, torch.float32):
         for x in trials:
             try:
                 function = _measured(Function(log_prob, not vectorized, dtype), x)
-                if vectorized:
-                    check_rowwise(function, x)
-                return function if vectorized else _batched(function, x)
+                if not vectorized:
+                    return _batched(function, x)
+                check_rowwise(function, x)
+                return function
             except FormError:
                 raise
             except Exception as error:
-                errors = errors or [error]
-    shape = tuple(trials[0].shape[not vectorized :])
-    if "numpy" in str(errors[0]).lower():
-        raise FormError(f"{NOT_TORCH} (it raised: {errors[0]})") from errors[0]
+                if first_error is None:
+                    first_error = error
+    if "numpy" in str(first_error).lower():
+        raise FormError(f"{NOT_TORCH} (it raised: {first_error})") from first_error
+    argument = trials[0] if vectorized else trials[0][0]
     raise FormError(
-        f"log_prob failed on every tensor of shape {shape} that was tried, in float64 and in "
-        f"float32: {errors[0]!r:.300}. Check dim, pass bounds if it has a limited support, "
-        f"and pass vectorized=False if it takes one point at a time. {NOT_TORCH}"
-    ) from errors[0]
+        f"log_prob failed on every tensor of shape {tuple(argument.shape)} that was tried, in "
+        f"float64 and in float32: {first_error!r:.300}. Check dim, pass bounds if it has a limited "
+        f"support, and pass vectorized=False if it takes one point at a time. {NOT_TORCH}"
+    ) from first_error
 
 
 def _measured(function: Function, x: Tensor) -> Function:
-    """The function, with what one call at `x` shows of its rounding and its cost."""
-    kept = list[int]()
-    constants = [0]
-
-    def note(tensor: Tensor) -> Tensor:
-        (kept if tensor.requires_grad else constants).append(tensor.numel())
-        return tensor.detach()
-
+    """The function, with what its calls at `x` show of its rounding and its cost."""
     with torch.enable_grad():
-        value = function.as_returned(x.clone().requires_grad_())
-        # Functions that use torch.func refuse such hooks.
-        with suppress(RuntimeError), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-            function.as_returned(x.clone().requires_grad_())
-    nodes = _graph(value)
-    # A product with a long row of data keeps next to nothing, and yet is as large as the data.
-    largest = max((math.prod(out.shape) for n in nodes for out in n._input_metadata), default=0)
-    work = max(sum(kept), largest, len(x)) / len(x) if nodes else _WORK_WITHOUT_GRAPH
-    # Such a node may wrap any solver.
-    opaque = any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in nodes)
-    # A large constant, such as a precision matrix, is read once in a call, however small the call.
-    rows = min(_CALL_NUMBERS, max(_TENSOR_NUMBERS * max(len(kept), 1), *constants)) / work
-    return replace(
-        function,
-        resolution=max(torch.finfo(value.dtype).eps, torch.finfo(torch.float64).eps),
-        rows=min(max(int(rows), _FEWEST_ROWS), _MOST_ROWS),
-        work=work + _WORK_OUTSIDE_TORCH * (function.looped or opaque),
-    )
-
-
-def _graph(value: Tensor) -> set[Any]:
-    """The nodes of autograd that helped to make `value`."""
-    waiting = [value.grad_fn]
-    seen = set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return seen
-
-
-def check_rowwise(function: Batched, x: Tensor) -> None:
-    """Refuse a function whose value at a point does not depend on that point alone."""
-    apart = torch.cat([function(x[:2]), function(x[2:].flip(0)).flip(0)])
-    if not agree(function, function(x), apart):
-        raise FormError(TWO_VALUES)
+        values = function.as_returned(x.clone().requires_grad_())
+        work, rows = cost_of(function.as_returned, x, values, function.looped)
+    resolution = torch.finfo(values.dtype).eps
+    return replace(function, resolution=resolution, rows=rows, work=work)
 
 
 def _batched(looped: Function, x: Tensor) -> Function:
     """Let torch batch a one-point function if it can: that is far faster than a loop."""
     mapped = torch.vmap(lambda row: looped.log_prob(row.clone()))
     try:
-        batched = _measured(Function(mapped, False, looped.dtype), x)
+        batched = _measured(Function(mapped, looped=False, dtype=looped.dtype), x)
     except Exception:  # control flow on values, for one, cannot be batched
         return looped
     return batched if agree(looped, looped(x), batched(x)) else looped
 
 
+def check_rowwise(function: Batched, x: Tensor) -> None:
+    """Refuse a function whose values change if their batch is split, or put in another order."""
+    head = function(x[:2])
+    tail = function(x[2:].flip(0)).flip(0)
+    if not agree(function, function(x), torch.cat([head, tail])):
+        raise FormError(TWO_VALUES)
+
+
 def agree(function: Batched, first: Tensor, second: Tensor) -> bool:
+    """Whether two sets of the function's values differ by no more than a long sum's rounding."""
     rounding = 1e3 * max(function.resolution, torch.finfo(function.dtype).eps)
     return torch.allclose(first, second, rtol=rounding, atol=1e-3, equal_nan=True)
 

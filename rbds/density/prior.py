@@ -9,17 +9,24 @@ import torch
 from torch import Tensor
 
 from rbds.density.bounds import BoundPairs, Bounds
-from rbds.density.laws import Law, law_of, rebuild
+from rbds.density.descriptions import rebuild
+from rbds.density.laws import Law, law_of
 
 Distributions = Sequence[Any] | Mapping[str, Any]
 # The logits of the levels at which quantiles are kept: from about 0.1% to 99.9%.
 LOGITS = np.linspace(-7, 7, 29)
-_STEP = 1e-5  # of a finite difference, in spreads of the prior
-_COARSE = 20.0  # nats from the last y that floats resolve, within which so short a step is lost
+_STEP = 1e-5  # the step of a finite difference, in spreads of the prior
+_COARSE = 20.0  # within this distance of the last y that floats resolve, _STEP is rounded away
 
 
 class Prior:
-    """`keys` are those of a dict. `quantiles` (len(LOGITS), dim) are in the coordinates y."""
+    """One law for each coordinate, from a list or a dict of distributions.
+
+    Attributes:
+        keys: The names of the coordinates, or None if the prior was a list.
+        bounds: The supports of the laws.
+        quantiles: Those of each law at the `LOGITS`, (len(LOGITS), dim), in the coordinates y.
+    """
 
     def __init__(self, given: Distributions, device: torch.device) -> None:
         if not isinstance(given, list | tuple | Mapping) or not given:
@@ -28,18 +35,20 @@ class Prior:
                 f"[scipy.stats.norm(0, 1)] * 2; got {given!r:.100}"
             )
         self.keys = tuple(given) if isinstance(given, Mapping) else None
-        if not all(isinstance(key, str) and key for key in self.keys or ()):
+        if self.keys and not all(isinstance(key, str) and key for key in self.keys):
             raise TypeError(f"the keys of prior must be non-empty strings, got {self.keys!r}")
-        entries = list(given.items() if isinstance(given, Mapping) else enumerate(given))
-        # Coordinates that share one object are evaluated in one call.
+        entries = given.items() if isinstance(given, Mapping) else enumerate(given)
+        self._laws = []
+        # Coordinates that share one distribution form a group, which is evaluated in one call.
         groups: dict[int, tuple[Law, list[int]]] = {}
         for j, (key, entry) in enumerate(entries):
             if id(entry) not in groups:
-                groups[id(entry)] = law_of(entry, f"prior[{key!r}]"), []
-            groups[id(entry)][1].append(j)
+                groups[id(entry)] = (law_of(entry, f"prior[{key!r}]"), [])
+            law, columns = groups[id(entry)]
+            columns.append(j)
+            self._laws.append(law)
         self._groups = list(groups.values())
-        self._laws = [groups[id(e)][0] for _, e in entries]
-        self.bounds = Bounds([law.support for law in self._laws], len(entries), device)
+        self.bounds = Bounds([law.support for law in self._laws], len(given), device)
         self.quantiles = self._quantiles()
 
     def check_against(
@@ -61,41 +70,49 @@ class Prior:
                 )
 
     def log_density(self, y: Tensor, x: Tensor) -> Tensor:
-        """At the points x that y maps to. SciPy has no gradients, so those are differences."""
+        """The log prior at the points x that y maps to, with a gradient if y asks for one."""
         terms = self._terms(x)
         if y.requires_grad and not all(law.differentiable for law in self._laws):
             here = y.detach()
-            steps = self._steps(y.detach())
-            ahead, behind = (
-                self._terms(self.bounds.constrain(here + sign * steps)[0], scipy_only=True)
-                for sign in (1, -1)
-            )
-            terms = terms + (y - here) * ((ahead - behind) / (2 * steps)).nan_to_num(0, 0, 0)
+            # This adds zero to the value, and hands autograd the slopes that SciPy cannot.
+            terms = terms + (y - here) * self._scipy_slopes(here)
         return terms.sum(1)
 
     def _terms(self, x: Tensor, scipy_only: bool = False) -> Tensor:
+        """The log prior of each coordinate, (n, dim)."""
         terms = torch.zeros_like(x)
         for law, columns in self._groups:
-            if not (scipy_only and law.differentiable):
-                terms[:, columns] = law.log_density(x[:, columns])
+            if scipy_only and law.differentiable:
+                continue
+            terms[:, columns] = law.log_density(x[:, columns])
         return terms
 
-    def _steps(self, y: Tensor) -> Tensor:
-        """Beside a bound, a step of log 2 lands on floats, and the density is a power law."""
-        least, most = self.bounds.resolved(torch.float64)
-        coarse = (y < least + _COARSE) | (y > most - _COARSE)
+    def _scipy_slopes(self, y: Tensor) -> Tensor:
+        """Central differences of SciPy's terms. They are independent, so all step at once."""
         middle = len(LOGITS) // 2
         spread = self.quantiles[middle + 1] - self.quantiles[middle - 1]
-        return torch.where(coarse, math.log(2), _STEP * spread)
+        least, most = self.bounds.resolved(torch.float64)
+        beside_bound = (y < least + _COARSE) | (y > most - _COARSE)
+        # Beside a bound the density is a power law, which is straight in y. So a long step is
+        # exact, and one of log 2 lands on floats.
+        steps = torch.where(beside_bound, math.log(2), _STEP * spread)
+        ahead = self._terms(self.bounds.constrain(y + steps)[0], scipy_only=True)
+        behind = self._terms(self.bounds.constrain(y - steps)[0], scipy_only=True)
+        slopes = (ahead - behind) / (2 * steps)
+        return slopes.nan_to_num(0, 0, 0)
 
     def _quantiles(self) -> Tensor:
-        x = np.empty((len(LOGITS), self.bounds.dim))
+        bounds = self.bounds
+        levels = 1 / (1 + np.exp(-LOGITS))
+        x = np.empty((len(LOGITS), bounds.dim))
         for law, columns in self._groups:
-            x[:, columns] = law.quantiles(1 / (1 + np.exp(-LOGITS)))[:, None]
-        y = self.bounds.unconstrain(self.bounds.low.new_tensor(x))
+            x[:, columns] = law.quantiles(levels)[:, None]
+        y = bounds.unconstrain(bounds.low.new_tensor(x))
         # Under an upper bound alone, y falls as x rises.
-        y = torch.where(self.bounds.low.isinf() & self.bounds.high.isfinite(), y.flip(0), y)
-        return y.new_tensor(np.stack([_rising(column) for column in y.T.cpu().numpy()], 1))
+        falling = bounds.one_sided & bounds.high.isfinite()
+        y = torch.where(falling, y.flip(0), y)
+        rising = [_rising(column) for column in y.T.cpu().numpy()]
+        return y.new_tensor(np.stack(rising, 1))
 
     def describe(self) -> dict[str, Any]:
         """What `described` needs, as JSON. The laws are None if one is not a standard one."""
@@ -105,20 +122,27 @@ class Prior:
 
 def _rising(y: np.ndarray) -> np.ndarray:
     """The quantiles, with a straight line in place of those that floats could not tell apart."""
-    kept = np.flatnonzero(np.isfinite(y))
-    kept = kept[np.unique(y[kept], return_index=True)[1]]
-    if len(kept) < 2:
+    finite = np.isfinite(y)
+    _, first_of_each = np.unique(y[finite], return_index=True)
+    y = y[finite][first_of_each]
+    logits = LOGITS[finite][first_of_each]
+    if len(y) < 2:
         raise ValueError("a prior has nearly all its mass nearer to a bound than floats resolve")
-    slope = (y[kept[-1]] - y[kept[0]]) / (LOGITS[kept[-1]] - LOGITS[kept[0]])
-    beyond = LOGITS - LOGITS.clip(LOGITS[kept[0]], LOGITS[kept[-1]])
-    return np.asarray(np.interp(LOGITS, LOGITS[kept], y[kept]) + slope * beyond)
+    slope = (y[-1] - y[0]) / (logits[-1] - logits[0])
+    beyond = LOGITS - LOGITS.clip(logits[0], logits[-1])
+    return np.interp(LOGITS, logits, y) + slope * beyond
 
 
 def described(description: dict[str, Any]) -> Distributions:
     """The distributions of a saved prior."""
-    if description["laws"] is None:
+    laws = description["laws"]
+    keys = description["keys"]
+    if laws is None:
         raise ValueError("this sampler's prior is of a kind that is not stored: pass prior= again")
-    unique = {repr(law): law for law in description["laws"]}
+    # Equal laws become one object, so that `Prior` evaluates them in one call.
+    unique = {repr(law): law for law in laws}
     made = {text: rebuild(law) for text, law in unique.items()}
-    laws = [made[repr(law)] for law in description["laws"]]
-    return dict(zip(description["keys"], laws, strict=True)) if description["keys"] else laws
+    distributions = [made[repr(law)] for law in laws]
+    if keys:
+        return dict(zip(keys, distributions, strict=True))
+    return distributions

@@ -8,16 +8,16 @@ from torch import Generator, Tensor
 from rbds.density.function import LogProb
 from rbds.tools.archive import Archive
 
-LANDMARKS = 1024  # of each sort. They show a part with 1% of the mass about ten times.
+LANDMARKS = 1024  # points in a set of landmarks. A part with 1% of the mass gets about ten.
 Stored = tuple[dict[str, Any], dict[str, dict[str, Tensor]]]  # details, and sections of tensors
 
 
 class Landmarks(NamedTuple):
     """Points that stand for π, in the user's coordinates, against which a sampler is checked."""
 
-    typical: Tensor  # the best that there are
-    independent: Tensor  # found with no help from the sampler
-    log_mass: float | None  # of the part of π that those stand for, or None for all of it
+    typical: Tensor  # the best sample of π that there is
+    independent: Tensor  # a sample that was found with no help from the sampler
+    log_mass: float | None  # of the part of π that `independent` covers; None if that is all
 
 
 class Coordinates(Protocol):

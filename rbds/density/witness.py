@@ -26,16 +26,19 @@ def same_density(
         density = Density.of(log_prob, bounds, vectorized, [witness["x"]], numpy, prior)
     except TypeError as error:
         raise OtherDensityError(str(error)) from error
-    if how := departure(density, witness["x"], witness["log_p"]):
-        raise OtherDensityError(how)
+    difference = departure(density, witness["x"], witness["log_p"])
+    if difference is not None:
+        raise OtherDensityError(difference)
     return density
 
 
-def departure(density: Density, y: Tensor, stored: Tensor) -> str:
-    """How the density differs from the `stored` values, if by more than rounding."""
+def departure(density: Density, y: Tensor, stored: Tensor) -> str | None:
+    """How the density differs from the `stored` values, or None if only by rounding."""
     # Nearer to a bound than floats resolve, a value is our extrapolation and not the function's.
-    now = torch.where((density.resolved(y) == y).all(1), density.log_prob(y), stored)
-    now = torch.where(stored == torch.inf, stored, now)
+    comparable = (density.resolved(y) == y).all(1) & (stored != torch.inf)
+    now = torch.where(comparable, density.log_prob(y), stored)
     close = torch.isclose(now, stored, rtol=64 * density.function.resolution, atol=1e-4)
-    worst = int(torch.where(close, 0, (now - stored).abs()).argmax())
-    return "" if close.all() else f"it gives {now[worst]:.10g} where that gave {stored[worst]:.10g}"
+    if close.all():
+        return None
+    worst = (now - stored).abs().where(~close, 0).argmax()
+    return f"it gives {now[worst]:.10g} where that gave {stored[worst]:.10g}"

@@ -1,0 +1,28 @@
+"""The checks that a density must pass, and the errors for those that it fails."""
+
+from rbds.density.faults.broken import (
+    audit,
+    check_finite,
+    check_gradient,
+    check_repeatable,
+    check_slopes,
+    check_some_sound,
+    refuse,
+    warn_of_blind_spot,
+)
+from rbds.density.faults.improper import IMPROPER, check_integrable
+from rbds.density.faults.precision import check_precision
+
+__all__ = [
+    "IMPROPER",
+    "audit",
+    "check_finite",
+    "check_gradient",
+    "check_integrable",
+    "check_precision",
+    "check_repeatable",
+    "check_slopes",
+    "check_some_sound",
+    "refuse",
+    "warn_of_blind_spot",
+]
