@@ -9,7 +9,8 @@ from torch import Tensor
 from rbds.draws.weights import quantiles
 from rbds.tools.checks import one_of
 
-_MOST_BY_DEFAULT = 10
+_MOST_BY_DEFAULT = 10  # coordinates. With more, the panels are too small to read.
+_BINS = 50
 
 
 def corner(
@@ -22,14 +23,11 @@ def corner(
     for name in shown:
         one_of("name", name, names)
     x = particles[:, [names.index(name) for name in shown]].cpu().double()
-    w = weights.cpu()
-    spans = [quantiles(column, w, w.new_tensor([0.001, 0.999])).tolist() for column in x.T]
-    spans = [
-        [a - 0.05 * (b - a), b + 0.05 * (b - a)] if a < b else [a - 1, b + 1] for a, b in spans
-    ]
-    size = len(shown)
+    spans = [_span(column, weights.cpu()) for column in x.T]
     columns = x.T.numpy()
-    mass = w.numpy()
+    mass = weights.cpu().numpy()
+
+    size = len(shown)
     inches = min(1.8 + 1.3 * size, 14)
     figure, axes = plt.subplots(
         size, size, figsize=(inches, inches), sharex="col", squeeze=False, layout="constrained"
@@ -39,18 +37,28 @@ def corner(
             if col > row:
                 ax.set_visible(False)
             elif col == row:
-                ax.hist(columns[col], 50, range=spans[col], weights=mass, histtype="stepfilled")
+                ax.hist(columns[col], _BINS, range=spans[col], weights=mass, histtype="stepfilled")
                 ax.set_yticks([])
             else:
                 extent = [spans[col], spans[row]]
-                ax.hist2d(columns[col], columns[row], 50, range=extent, weights=mass, cmap="Blues")
+                ax.hist2d(
+                    columns[col], columns[row], _BINS, range=extent, weights=mass, cmap="Blues"
+                )
                 ax.tick_params(labelleft=col == 0)
             ax.grid(False)
+        # A name is plain text, even if it holds dollar signs.
         axes[-1, row].set_xlabel(shown[row], parse_math=False, usetex=False)
-        if row:
+        if row > 0:
             axes[row, 0].set_ylabel(shown[row], parse_math=False, usetex=False)
-    if len(shown) < len(names) and chosen is None:
+    if chosen is None and size < len(names):
         figure.suptitle(f"The first {size} of {len(names)} coordinates; choose with names=")
     if "inline" in plt.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show it twice
     return figure
+
+
+def _span(values: Tensor, weights: Tensor) -> tuple[float, float]:
+    """The range of an axis. It follows the weight, since a draw with none may lie anywhere."""
+    low, high = quantiles(values, weights, weights.new_tensor([0.001, 0.999])).tolist()
+    margin = 0.05 * (high - low) if low < high else 1
+    return low - margin, high + margin

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,8 +18,6 @@ from rbds.tools.extras import require
 from rbds.tools.randomness import systematic
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from matplotlib.figure import Figure
 
 
@@ -70,7 +68,7 @@ class Draws:
             raise KeyError(f"no coordinate is called {name!r}; the names are {self.names}")
         return self.particles[:, self.names.index(name)]
 
-    __iter__ = None  # or Python would take the method above for a sequence's
+    __iter__ = None  # otherwise Python would iterate by calling __getitem__ with 0, 1, 2, ...
 
     def assign(self, /, **quantities: Any) -> "Draws":
         """The same draws and weights, with derived quantities as further coordinates.
@@ -81,10 +79,12 @@ class Draws:
         columns = {name: self[name] for name in self.names}
         for name, values in quantities.items():
             with blaming(f"{name} must hold one number for each of the {len(self):,} draws"):
-                values = values if isinstance(values, Tensor) else np.array(values, dtype=float)
-                values = torch.as_tensor(values).detach().to(self.particles.device, torch.float64)
+                if not isinstance(values, Tensor):
+                    values = torch.as_tensor(np.array(values, dtype=float))
+                values = values.detach().to(self.particles.device, torch.float64)
                 columns[name] = tensor_of_shape(values, len(self))
-            if not bool(values[self.log_weights > -math.inf].isfinite().all()):
+            has_weight = self.log_weights > -math.inf
+            if not values[has_weight].isfinite().all():
                 raise ValueError(f"{name} is NaN or infinite at a draw that has weight")
         particles = torch.stack([column.double() for column in columns.values()], 1)
         return replace(self, particles=particles, names=tuple(columns))
@@ -116,7 +116,9 @@ class Draws:
         """The standard error of `log_z`, by the delta method; at least 1/n, the rarest draw."""
         if len(self) < 2 or self.ess == 0:
             return math.inf
-        return max(math.sqrt(max(1 / self.ess - 1, 0) / (len(self) - 1)), 1 / len(self))
+        relative_variance = max(1 / self.ess - 1, 0)
+        error = math.sqrt(relative_variance / (len(self) - 1))
+        return max(error, 1 / len(self))
 
     @cached_property
     def pareto_k(self) -> float:
@@ -126,7 +128,8 @@ class Draws:
     def resample(self, count: int, seed: int | None = None) -> Tensor:
         """`count` equal-weight draws, (count, dim). Some repeat; their order is random."""
         generator = seeded(seed, self.particles.device)
-        return self.particles[systematic(generator, self.weights, whole_number("count", count))]
+        chosen = systematic(generator, self.weights, whole_number("count", count))
+        return self.particles[chosen]
 
     def summary(self, interval: float = 0.9) -> Summary:
         """Weighted means, standard deviations and quantiles by name, with Monte Carlo errors.
@@ -138,7 +141,7 @@ class Draws:
             raise ValueError(f"interval must lie between 0 and 1, as 0.95 does; got {interval}")
         return Summary(self.particles, self.weights, self.names, float(interval))
 
-    def plot(self, names: "Sequence[str] | None" = None) -> "Figure":
+    def plot(self, names: Sequence[str] | None = None) -> "Figure":
         """A corner plot of the named coordinates: by default, the first ten."""
         require("plot", "matplotlib")
         from rbds.draws.corner import corner
@@ -153,15 +156,17 @@ class Draws:
         require("arviz", "arviz")
         import arviz
 
-        if reserved := {"chain", "draw"}.intersection(self.names):
+        reserved = {"chain", "draw"}.intersection(self.names)
+        if reserved:
             raise ValueError(f"ArviZ reserves the names {sorted(reserved)}; choose others")
-        count = max(round(self.ess * len(self)), 1) if count is None else count
+        if count is None:
+            count = max(round(self.ess * len(self)), 1)
         columns = self.resample(count, seed).T.cpu().numpy()
         posterior = {name: column[None] for name, column in zip(self.names, columns, strict=True)}
-        from_dict: Callable[..., Any] = arviz.from_dict
-        if int(arviz.__version__.split(".")[0]) >= 1:
-            return from_dict({"posterior": _without_slashes(posterior)})
-        return from_dict(posterior=posterior)
+        from_dict: Callable[..., Any] = arviz.from_dict  # its signature changed in version 1
+        if arviz.__version__.startswith("0."):
+            return from_dict(posterior=posterior)
+        return from_dict({"posterior": _without_slashes(posterior)})
 
     def check(self) -> reliability.Report:
         """Each check of these draws, with its figure, its verdict, and what to try."""
@@ -170,11 +175,16 @@ class Draws:
     def warn_if_unreliable(self, advice: str) -> None:
         """Warn of the checks that failed, and pass on the sampler's own advice."""
         failed = [check for check in self.check().values() if check.verdict == "failed"]
-        if failed:
-            # The remedies in a check are options of `rbds.fit`, which alone leaves evidence.
-            texts = [check.finding + (f" {check.advice}" * bool(self.evidence)) for check in failed]
-            text = " ".join(["Estimates and their errors may be off.", *texts, advice])
-            warnings.warn(text, ReliabilityWarning, stacklevel=3)
+        if not failed:
+            return
+        sentences = ["Estimates and their errors may be off."]
+        for check in failed:
+            sentences.append(check.finding)
+            # A check advises options of `rbds.fit`, which is the only fit that leaves evidence.
+            if self.evidence is not None:
+                sentences.append(check.advice)
+        sentences.append(advice)
+        warnings.warn(" ".join(sentences), ReliabilityWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         return (

@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from torch import Tensor
@@ -10,29 +9,46 @@ from torch import Tensor
 from rbds.draws.weights import effective_share
 
 LOW_ESS = 0.1  # below it, the ESS is itself too noisy to trust
-HOPELESS_K = 0.7  # the published limit, beyond which even smoothed weights fail
-_FELT, _DOMINANT = 0.01, 0.1  # shares of Σw² that the largest weight's excess makes up
-_FEWEST = 25  # draws, whose largest fifth can show a tail at all
-_UNSEEN_ERRORS = 3.0  # sound draws too leave about one standard error of mass unseen
-_SLIGHT_MASS, _MUCH_MASS = 0.01, 0.25  # too small a share to warn of; too large for any error bar
+HOPELESS_K = 0.7  # the published limit on Pareto k, beyond which even smoothed weights fail
+_FELT = 0.01  # a tail does no harm if the largest weight's excess is under this share of Σw²
+_DOMINANT = 0.1  # the share of Σw² at which the largest weight's excess rules the error bar
+_FEWEST = 25  # with fewer draws, their largest fifth cannot show a tail at all
+_UNSEEN_ERRORS = 3.0  # standard errors of unseen mass that count. Sound draws leave about one.
+_SLIGHT_MASS = 0.01  # a share of the mass that is too small to warn of
+_MUCH_MASS = 0.25  # a share of the mass that is too large for any error bar to excuse
 _ORDINARY_RATIO = 0.6  # of two modes' widths. A search that could miss such a mode is not enough.
 Verdict = Literal["ok", "doubtful", "failed", "note"]
 
 
 class Evidence(NamedTuple):
-    """What a fit learnt from outside its own draws."""
+    """What a fit learnt from outside its own draws.
 
-    log_weights: Tensor  # that the sampler would give to the points where it is thinnest
-    masses: Tensor  # the share of π that each of those points stands for
-    drift: float  # how much log Z rose in the last round of fitting
-    rested: bool  # whether the fit ended by itself, and not at its limit
-    late_modes: float  # the share of the mass in modes that only the last searchers found
-    listed: bool  # whether the sampler knows only the modes that were found
-    smallest_basin: float  # that the search was 95% sure to hit, as a share of the starting cloud
-    smallest_width: float  # the same along each axis, as a share of the cloud's width
-    stopped: bool = False  # whether the evaluations ran out first. Then the rest says nothing.
-    narrowest_mode: float = 0.0  # beside the widest, that had an even chance of being found
-    widths_differ: bool = True  # among the modes that were found
+    Attributes:
+        log_weights: What the sampler would give to some points where it proposes too thinly.
+        masses: The share of π that each of those points stands for.
+        drift: How much log Z rose in the last round of fitting.
+        rested: Whether the fit ended by itself, and not at its limit on rounds.
+        late_modes: The share of the mass in modes that only the last searchers found.
+        listed: Whether the sampler knows only the modes that were found.
+        smallest_basin: The least share of the starting cloud that the search was 95% sure to hit.
+        smallest_width: That basin's width along each axis, as a share of the cloud's.
+        stopped: Whether the evaluations ran out first. If so, the other fields say nothing.
+        narrowest_mode: The width, as a share of the widest mode's, at which another mode had an
+            even chance of being found.
+        widths_differ: Whether the modes that were found differ in width.
+    """
+
+    log_weights: Tensor
+    masses: Tensor
+    drift: float
+    rested: bool
+    late_modes: float
+    listed: bool
+    smallest_basin: float
+    smallest_width: float
+    stopped: bool = False
+    narrowest_mode: float = 0.0
+    widths_differ: bool = True
 
 
 class Check(NamedTuple):
@@ -52,20 +68,8 @@ STOPPED = Check(
 )
 
 
-class Report(Mapping[str, Check]):
+class Report(dict[str, Check]):
     """Prints as a list, and reads as `report["Pareto k"].verdict`."""
-
-    def __init__(self, checks: dict[str, Check]) -> None:
-        self._checks = checks
-
-    def __getitem__(self, name: str) -> Check:
-        return self._checks[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._checks)
-
-    def __len__(self) -> int:
-        return len(self._checks)
 
     def __repr__(self) -> str:
         lines = []
@@ -88,14 +92,22 @@ def highest_k(count: int) -> float:
 
 def report(log_weights: Tensor, error: float, k: float, evidence: Evidence | None) -> Report:
     """The checks of some weights, whose log Z has the standard error `error`."""
-    outside = {"finished": STOPPED} if evidence else {}
+    outside = {}
     acquitted = False
-    if evidence is not None and not evidence.stopped:
-        outside = _from_outside(log_weights, error, evidence)
-        acquitted = outside["unseen mass"].verdict == "ok"
-    return Report(
-        {"ESS": _ess(log_weights), "Pareto k": _tail(log_weights, k, acquitted)} | outside
-    )
+    if evidence is not None:
+        if evidence.stopped:
+            outside = {"finished": STOPPED}
+        else:
+            outside = _from_outside(log_weights, error, evidence)
+            acquitted = outside["unseen mass"].verdict == "ok"
+    inside = {"ESS": _ess(log_weights), "Pareto k": _tail(log_weights, k, acquitted)}
+    return Report(inside | outside)
+
+
+def _verdict(amiss: bool, serious: bool) -> Verdict:
+    if not amiss:
+        return "ok"
+    return "failed" if serious else "doubtful"
 
 
 def _ess(log_weights: Tensor) -> Check:
@@ -111,18 +123,21 @@ def _ess(log_weights: Tensor) -> Check:
 
 
 def _tail(log_weights: Tensor, k: float, acquitted: bool) -> Check:
-    """The fit of k ignores scale, so nearly equal weights can show any k and do no harm.
+    """The check of Pareto k, which is only doubtful where a high k does no harm.
 
-    A tail is also `acquitted` if chains looked for the mass that it hints at, and found none.
+    The fit of k ignores scale, so nearly equal weights can show any k. A tail is also `acquitted`
+    if chains looked for the mass that it hints at, and found none.
     """
     limit = highest_k(len(log_weights))
     shares = log_weights.softmax(0)
-    felt = float((shares.max() - shares.mean()).square() / shares.square().sum())
-    enough = len(shares) >= _FEWEST
-    excused = felt < _FELT or (acquitted and (k <= HOPELESS_K or felt < _DOMINANT))
+    excess = shares.max() - shares.mean()
+    influence = float(excess.square() / shares.square().sum())
+    too_few = len(shares) < _FEWEST
+    bearable = k <= HOPELESS_K or influence < _DOMINANT
+    excused = too_few or influence < _FELT or (acquitted and bearable)
     return Check(
         k,
-        "ok" if enough and not k > limit else "doubtful" if excused or not enough else "failed",
+        _verdict(amiss=too_few or k > limit, serious=not excused),
         f"Pareto k is {k:.2f}, against a limit of {limit:.2f} for this many draws. A high one "
         "means that rare large weights may be missing: from a heavy tail, a funnel or a missed "
         "mode.",
@@ -131,22 +146,23 @@ def _tail(log_weights: Tensor, k: float, acquitted: bool) -> Check:
 
 
 def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict[str, Check]:
-    # Where the weight would exceed the largest one seen, the draws lack the rest of the mass.
-    lacking = -(log_weights.max() - evidence.log_weights).clamp_max(0).expm1()
+    # Where a weight w would exceed the largest one seen, draws lack 1 - largest / w of the mass.
+    log_share_seen = (log_weights.max() - evidence.log_weights).clamp_max(0)
+    lacking = -log_share_seen.expm1()
     unseen = float(evidence.masses @ lacking)
     beyond_error = unseen > min(_UNSEEN_ERRORS * error, _MUCH_MASS)
     few_late = evidence.late_modes < _SLIGHT_MASS
     return {
         "unseen mass": Check(
             unseen,
-            "ok" if not beyond_error else "failed" if unseen > _SLIGHT_MASS else "doubtful",
+            _verdict(amiss=beyond_error, serious=unseen > _SLIGHT_MASS),
             f"Markov chains found {unseen:.2%} of the mass in places too thinly proposed for "
             "these draws to have met, such as a funnel's neck, a ridge's tip or a missed mode.",
             "Draw more, fit again with a larger effort=, or reparametrise.",
         ),
         "drift of log Z": Check(
             evidence.drift,
-            "ok" if evidence.rested else "failed" if evidence.drift > _SLIGHT_MASS else "doubtful",
+            _verdict(amiss=not evidence.rested, serious=evidence.drift > _SLIGHT_MASS),
             f"log Z changed by {evidence.drift:+.2g} in the last round of fitting. If the rounds "
             "ran out while it rose, there is more mass: along a ridge or funnel, or without end "
             "if the density is improper.",
@@ -154,7 +170,7 @@ def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict
         ),
         "late modes": Check(
             evidence.late_modes,
-            "ok" if few_late else "failed" if evidence.listed else "doubtful",
+            _verdict(amiss=not few_late, serious=evidence.listed),
             f"The last searchers found new modes with {evidence.late_modes:.1%} of the mass. If "
             "they found any, a missed mode is likely.",
             "Fit again with a larger effort=, or rule out symmetric copies with bounds.",
@@ -178,14 +194,17 @@ def _search(evidence: Evidence) -> Check:
             "wide as the widest, whatever its mass.",
             "If you know where a mode may lie, enclose it in bounds, and compare log Z.",
         )
-    narrow = f" So could a mode under {evidence.narrowest_mode:.0%} as wide as the widest."
-    return Check(
-        evidence.smallest_basin,
-        "note",
+    finding = (
         "A peak could have been missed: one far from the starting cloud and from the other "
         "peaks, a low one among many others, or one "
         f"whose basin is under {evidence.smallest_basin:.1g} of the cloud, or "
         f"{evidence.smallest_width:.2g} of its width along each axis."
-        f"{narrow if evidence.narrowest_mode else ''}",
+    )
+    if evidence.narrowest_mode:
+        finding += f" So could a mode under {evidence.narrowest_mode:.0%} as wide as the widest."
+    return Check(
+        evidence.smallest_basin,
+        "note",
+        finding,
         "Tighter bounds or a larger effort= look closer; a larger init_scale= looks farther.",
     )

@@ -7,10 +7,14 @@ from torch import Tensor
 
 from rbds.tools.randomness import pick
 
+_SHORTEST_TAIL = 5  # weights. Fewer cannot show a shape.
+_PRIOR_K = 0.5  # the estimate of Pareto k is pulled weakly towards this value, as published
+_PRIOR_COUNT = 10  # weights that the prior on Pareto k is worth
+
 
 def effective_share(log_weights: Tensor) -> float:
     """(Σw)² / (n Σw²): the effective sample size as a share of the draws."""
-    if not bool(log_weights.isfinite().any()):
+    if not log_weights.isfinite().any():
         return 0.0
     return float(1 / log_weights.softmax(0).square().sum()) / len(log_weights)
 
@@ -27,22 +31,35 @@ def pareto_k(log_weights: Tensor) -> float:
     importance sampling. Returns NaN if too few weights stand above the rest to make a tail.
     """
     count = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
-    if int(log_weights.isfinite().sum()) <= count:
+    if log_weights.isfinite().sum() <= count:
         return math.nan
-    top = log_weights.double().topk(count + 1).values.flip(0)
-    excess = (top[1:] - top[-1]).exp() * -(top[0] - top[1:]).expm1()
-    excess = excess[top[1:] > top[0]]
-    if (count := len(excess)) < 5:
+    rising = log_weights.double().topk(count + 1).values.flip(0)
+    threshold = rising[0]
+    tail = rising[1:]
+    # This is (weight - threshold) / largest weight, in a form that keeps its digits.
+    excess = (tail - tail[-1]).exp() * -(threshold - tail).expm1()
+    excess = excess[tail > threshold]
+    count = len(excess)
+    if count < _SHORTEST_TAIL:
         return math.nan
-    quartile = excess[int(count / 4 + 0.5) - 1].clamp_min(1e-300)
-    # With θ = -k / scale fixed, the best k is the mean of log(1 - θ x). Average θ by likelihood.
+    return (count * _pareto_shape(excess) + _PRIOR_COUNT * _PRIOR_K) / (count + _PRIOR_COUNT)
+
+
+def _pareto_shape(x: Tensor) -> float:
+    """Zhang and Stephens's estimate of k, from sorted draws of a generalised Pareto law.
+
+    With θ = -k / scale fixed, the best k is the mean of log(1 - θ x). So only θ is sought: it is
+    averaged by likelihood over a grid, which the largest draw and the lower quartile place.
+    """
+    count = len(x)
+    quartile = x[int(count / 4 + 0.5) - 1].clamp_min(1e-300)
     size = 30 + int(math.sqrt(count))
-    ranks = torch.arange(size, dtype=excess.dtype, device=excess.device) + 0.5
-    theta = 1 / excess[-1] + (1 - (size / ranks).sqrt()) / (3 * quartile)
-    k = (-theta[:, None] * excess).log1p().mean(1)
-    likelihood = (count * ((-theta / k).log() - k - 1)).nan_to_num(-math.inf)
-    estimate = float((-(likelihood.softmax(0) @ theta) * excess).log1p().mean())
-    return (count * estimate + 10 * 0.5) / (count + 10)  # a weak pull towards 0.5
+    ranks = torch.arange(size, dtype=x.dtype, device=x.device) + 0.5
+    thetas = 1 / x[-1] + (1 - (size / ranks).sqrt()) / (3 * quartile)
+    ks = (-thetas[:, None] * x).log1p().mean(1)
+    log_likelihoods = count * ((-thetas / ks).log() - ks - 1)
+    theta = log_likelihoods.nan_to_num(-math.inf).softmax(0) @ thetas
+    return float((-theta * x).log1p().mean())
 
 
 def quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
