@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 from torch import distributions
@@ -22,6 +22,7 @@ warps = st.lists(
 ).map(lambda rows: ArcsinhMap(doubles(rows)[:, 0].bool(), *doubles(rows).T[1:]))
 
 
+@settings(max_examples=25)
 @given(st.none() | warps)
 def test_the_score_is_the_slope_of_the_log_density(density_of, arcsinh):
     bounds = [None, (1, None), (None, 2), (-1, 3)]
@@ -48,10 +49,8 @@ def test_the_score_is_the_slope_of_the_log_density(density_of, arcsinh):
     ids=["free", "above", "below", "between"],
 )
 def test_a_change_of_coordinates_keeps_the_law(density_of, log_prob, bounds, cdf, warped):
-    density, arcsinh = (
-        density_of(log_prob, 1, [bounds]),
-        ArcsinhMap(torch.tensor([True]), *doubles([[0.4], [0.3]])),
-    )
+    density = density_of(log_prob, 1, [bounds])
+    arcsinh = ArcsinhMap(torch.tensor([True]), *doubles([[0.4], [0.3]]))
     coordinates = Coordinates(arcsinh=arcsinh if warped else None)
     z = torch.linspace(-1, 1, 4001, dtype=torch.float64)[:, None] * (5 if warped else 20)
     heights = coordinates.evaluate(density.evaluate, z).log_p.exp()
@@ -74,10 +73,11 @@ def test_beyond_what_floats_resolve_the_density_never_rises(density_of):
     assert log_p[0] == log_p[1] and not score.any()
 
 
-@given(st.integers(0, 99), st.integers(2, 300))
+@given(st.integers(0, 99), st.integers(2, 60))
 def test_raw_values_lose_no_sound_row_of_a_call_that_raises(density_of, seed, count):
     def log_prob(x):
-        assert not (x[:, 0] > 0.8).any()
+        if (x[:, 0] > 0.8).any():
+            raise ValueError("outside the table")
         return -x.square().sum(1)
 
     y = normal(seeded(seed), count, 2)

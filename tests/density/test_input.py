@@ -13,6 +13,7 @@ from torch import distributions
 import rbds
 from rbds.density import faults
 from rbds.density.bounds import Bounds
+from rbds.refined.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 
@@ -37,16 +38,16 @@ def overflows(x):
 
 
 def raises_far_out(x):
-    return distributions.Normal(0, (-100 * x.square()).exp()).log_prob(0 * x).sum(
-        1
-    ) - 150 * x.square().sum(1)
+    scale = (-100 * x.square()).exp()  # it underflows to zero, which Normal refuses
+    return distributions.Normal(0, scale).log_prob(0 * x).sum(1) - 150 * x.square().sum(1)
 
 
 def small_mode(x):
     return torch.logaddexp(bell(x), bell((x - x.new_tensor([0, -20])) / 0.2) + log(0.05 / 0.04))
 
 
-POSITIVE, UNIT = {"bounds": [(0, None)]}, {"bounds": [(0, 1)]}
+POSITIVE = {"bounds": [(0, None)]}
+UNIT = {"bounds": [(0, 1)]}
 # log_prob, dim, options, log Z, mean of the last coordinate
 SOUND = {
     "upper bound": (lambda x: x - 1000, 1, {"bounds": [(-inf, 1000)]}, 0, 999),
@@ -75,7 +76,13 @@ SOUND = {
         L,
         -2,
     ),
-    "one point, with a branch": (branches, 1, {"vectorized": False, "effort": 0.1}, L / 2, 1),
+    "one point, with a branch": (
+        branches,
+        1,
+        {"vectorized": False, "max_evaluations": 20_000},
+        L / 2,
+        1,
+    ),
     "a distribution": (distributions.Gamma(2.0, 4.0).log_prob, 1, POSITIVE, 0, 0.5),
     "float32 only": (lambda x: bell(x @ (2 * torch.eye(2))), 2, {}, L - log(4), 0),
     "float64 only": (lambda x: bell(x @ torch.eye(2).double()), 2, {}, L, 0),
@@ -120,10 +127,17 @@ SOUND = {
 @pytest.mark.parametrize("case", SOUND)
 def test_sound_density_gets_the_right_answer(case):
     log_prob, dim, options, log_z, mean = SOUND[case]
-    draws = rbds.fit(log_prob, dim, progress=False, **options).sample(10_000, seed=1)
+    draws = rbds.sample(log_prob, dim, n_eff=10_000, progress=False, **options)
     row = draws.summary()[f"x{dim}"]
     assert draws.ess > 0.7 and abs(draws.log_z - log_z) < 4.5 * draws.log_z_se + 1e-5
     assert abs(row["mean"] - mean) < 4.5 * row["mcse_mean"]
+
+
+def test_a_function_that_branches_is_looped_and_still_has_its_gradient():
+    density = pose(branches, 1, vectorized=False).density
+    _, log_p, score = density.evaluate(torch.tensor([[-2.0], [1.5], [60.0]], dtype=torch.float64))
+    assert log_p.tolist() == [-4.5, -0.125, -inf]
+    assert score.flatten().tolist() == [3, -0.5, 0]
 
 
 FAULTY = {
@@ -154,7 +168,6 @@ FAULTY = {
     "outside a distribution": (distributions.Gamma(2.0, 4.0).log_prob, 1, {}, "pass bounds"),
     "wrong sign": (lambda x: -bell(x), 2, {}, "improper"),
     "unused coordinate": (lambda x: bell(x[:, :1]), 2, {}, r"improper.*coordinate 2"),
-    "unidentified sum": (lambda x: bell(x[:, :1] + x[:, 1:]), 2, {}, "improper"),
     "too slow a tail": (lambda x: -x.square().sum(1).log1p(), 2, {}, "improper"),
     "too strong a pole": (lambda x: -x.log(), 1, UNIT, "improper"),
     "summed batch": (lambda x: bell(x).sum(), 2, {}, r"shape.*sum\(-1\)"),
@@ -165,7 +178,6 @@ FAULTY = {
     "integers": (lambda x: bell(x).long(), 2, {}, "floating-point"),
     "NumPy": (lambda x: -np.square(np.asarray(x)).sum(1), 2, {}, "torch operations"),
     "detached": (lambda x: bell(x.detach()), 2, {}, "torch operations"),
-    "rounded away": (lambda x: bell(x.float()) - 1e9, 2, {}, "float64"),
     "not a function": (distributions.Normal(0.0, 1.0), 1, {}, r"pass its \.log_prob"),
     "dim too small": (lambda x: x[:, 2], 2, {}, "Check dim"),
     "dim zero": (bell, 0, {}, "dim must be at least 1"),
@@ -210,3 +222,18 @@ def test_points_crowded_into_a_funnels_neck_do_not_make_a_density_improper(densi
     flat = density_of(lambda x: -x[:, 0].square() / 2, 2)
     with pytest.raises(ValueError, match=r"improper.*coordinate 2"):
         faults.check_integrable(flat, flat.evaluate(crowded))
+
+
+def test_a_sum_that_leaves_its_terms_unidentified_is_improper(density_of):
+    density = density_of(lambda x: bell(x[:, :1] + x[:, 1:]), 2)
+    across, along = normal(seeded(0), 2, 256)
+    ridge = torch.stack([30 * along, across - 30 * along], 1)
+    with pytest.raises(ValueError, match=r"improper.*along a line"):
+        faults.check_integrable(density, density.evaluate(ridge))
+
+
+@pytest.mark.filterwarnings("ignore:log_prob has the same value")
+def test_a_shape_that_a_constant_rounds_away_is_refused(density_of):
+    density = density_of(lambda x: bell(x.float()) - 1e9, 2)
+    with pytest.raises(ValueError, match="Compute it in float64"):
+        faults.check_precision(density, density.evaluate(normal(seeded(0), 256, 2)))

@@ -6,6 +6,10 @@ import torch
 from scipy import stats
 
 import rbds
+from rbds.density import faults
+from rbds.refined.problem import pose
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 
 BOX = {"prior": [stats.uniform(-10, 20)] * 2}
 LOG_Z = math.log(2 * math.pi / 400)
@@ -28,23 +32,26 @@ def raising(beyond):
     return log_prob
 
 
-def test_every_form_of_a_function_gives_the_same_draws():
+def test_every_form_of_a_function_gives_the_same_values():
     def scribbling(x):
         assert type(x) is np.ndarray and x.dtype == float and x.ndim == 2
-        value, x[:] = bell(x), 0
+        value = bell(x)
+        x[:] = 0
         return value[:, None]
 
     def by_name(p):
         return -(p["a"] ** 2 + p["b"] ** 2) / 2
 
     named = {"prior": dict(zip("ab", BOX["prior"], strict=True))}
-    first, *others = (
-        sample(scribbling, **BOX),
-        sample(lambda x: float(bell(x)), vectorized=False, **BOX),
-        sample(by_name, **named),
+    problems = (
+        pose(scribbling, numpy=True, **BOX),
+        pose(lambda x: float(bell(x)), numpy=True, vectorized=False, **BOX),
+        pose(by_name, numpy=True, **named),
     )
-    assert first.log_z == pytest.approx(LOG_Z, abs=4 * first.log_z_se)
-    assert all(torch.equal(first.particles, other.particles) for other in others)
+    y = normal(seeded(0), 100, 2)
+    for problem in problems:
+        truth = bell(problem.density.to_user(y))
+        torch.testing.assert_close(problem.density.user_log_prob(y), truth)
 
 
 def test_bounds_serve_without_a_prior():
@@ -60,6 +67,14 @@ def test_a_fault_far_from_the_mass_is_zero_density_and_is_told(log_prob):
     assert draws.log_z == pytest.approx(LOG_Z, abs=4 * draws.log_z_se)
 
 
+@pytest.mark.parametrize(("value", "message"), [(np.nan, "is NaN at"), (np.inf, r"is \+inf at")])
+def test_a_broken_value_beside_the_mass_is_named(value, message):
+    density = pose(lambda x: np.where(x[:, 0] > 1, value, bell(x)), 2, numpy=True).density
+    points = density.raw(normal(seeded(0), 20, 2))
+    with pytest.raises(ValueError, match=message):
+        faults.audit(density, points, typical=points.take(~points.broken()))
+
+
 def test_an_exception_beside_the_mass_comes_with_its_cause():
     with pytest.raises(ValueError, match="the solver gave up") as caught:
         sample(raising(1), vectorized=False, **BOX)
@@ -69,8 +84,6 @@ def test_an_exception_beside_the_mass_comes_with_its_cause():
 @pytest.mark.parametrize(
     ("log_prob", "message"),
     [
-        (lambda x: np.where(x[:, 0] > 1, np.nan, bell(x)), "NaN"),
-        (lambda x: np.where(x[:, 0] > 1, np.inf, bell(x)), "inf"),
         (lambda x: np.full(len(x), -np.inf), "finite at only 0"),
         (lambda x: bell(x) + np.random.default_rng().normal(size=len(x)), "deterministic"),
         (lambda x: -(x**2), r"add \.sum\(-1\)"),

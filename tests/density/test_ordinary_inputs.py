@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,13 +10,17 @@ import torch
 from scipy import stats
 
 import rbds
+from rbds.density import faults
 from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.gradient_free.search import first_scan
 from rbds.refined.problem import pose
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal
 from rbds.tools.worker import ArrayFunction
 
 QUICK = {"n_eff": 1000, "progress": False}
 JULIAN = 2_459_000.0
+DATES = [stats.uniform(JULIAN, 2)]
 
 
 class Quantity(np.ndarray):
@@ -29,7 +34,8 @@ class Quantity(np.ndarray):
 
 def test_the_scale_of_a_unit_is_applied_and_a_physical_unit_is_refused():
     def values(unit):
-        (returned := np.array([1.0, 2.0]).view(Quantity)).unit = unit
+        returned = np.array([1.0, 2.0]).view(Quantity)
+        returned.unit = unit
         return ArrayFunction(lambda x: returned, False, None).values(np.zeros((2, 1)))
 
     assert values("km / m").tolist() == [1000, 2000]
@@ -37,25 +43,40 @@ def test_the_scale_of_a_unit_is_applied_and_a_physical_unit_is_refused():
         values("m")
 
 
-@pytest.mark.parametrize("bounds", [(-1e30, 1e30), (-1e18, 1e20)])
-def test_huge_bounds_that_hide_the_mass_are_refused(bounds):
+def check_precision(log_prob, mean, sd, **options):
+    """Run the checks of rounding on points of N(mean, sd²), as if a search had found them."""
+    density = pose(log_prob, 1, **options).density
+    x = mean + sd * normal(seeded(0), 256, 1)
+    faults.check_precision(density, density.evaluate(density.bounds.unconstrain(x)))
+
+
+def test_huge_bounds_that_hide_the_mass_are_refused():
+    def bell(x):
+        return -(x - 3).square().sum(1) / 2
+
     with pytest.raises(ValueError, match="For no bound, write None"):
-        rbds.sample(lambda x: -(x - 3).square().sum(1) / 2, 1, bounds=[bounds], **QUICK)
+        rbds.sample(bell, 1, bounds=[(-1e30, 1e30)], **QUICK)
+    with pytest.raises(ValueError, match="For no bound, write None"):
+        check_precision(bell, 3, 1, bounds=[(-1e18, 1e20)])
+
+
+def epoch(x, dtype, numpy):
+    date = torch.as_tensor(x)[:, 0].to(dtype).double()
+    value = -((date - JULIAN - 0.6) / 0.02).square() / 2
+    return value.numpy() if numpy else value
 
 
 @pytest.mark.parametrize("numpy", [False, True])
 def test_a_date_that_the_model_rounds_to_float32_is_refused(numpy):
-    def epoch(dtype):
-        def log_prob(x):
-            date = torch.as_tensor(x)[:, 0].to(dtype).double()
-            value = -((date - JULIAN - 0.6) / 0.02).square() / 2
-            return value.numpy() if numpy else value
-
-        return rbds.sample(log_prob, prior=[stats.uniform(JULIAN, 2)], numpy=numpy, **QUICK)
-
+    log_prob = partial(epoch, dtype=torch.float32, numpy=numpy)
     with pytest.raises(ValueError, match="rounds coordinate 1 to float32"):
-        epoch(torch.float32)
-    row = epoch(torch.float64).summary()["x1"]
+        check_precision(log_prob, JULIAN + 0.6, 0.07, prior=DATES, numpy=numpy)
+
+
+@pytest.mark.parametrize("numpy", [False, True])
+def test_a_date_in_float64_gets_its_mean(numpy):
+    log_prob = partial(epoch, dtype=torch.float64, numpy=numpy)
+    row = rbds.sample(log_prob, prior=DATES, numpy=numpy, **QUICK).summary()["x1"]
     assert abs(row["mean"] - JULIAN - 0.6) < 4 * row["mcse_mean"]
 
 

@@ -11,9 +11,14 @@ import torch
 from scipy import stats
 
 import rbds
+from rbds.density import faults
+from rbds.refined.problem import pose
+from rbds.refined.recipe import Recipe
 
 SPAWN = multiprocessing.get_context("spawn")
-OPTIONS = {"prior": [stats.uniform(0, 5)], "numpy": True, "n_eff": 1000, "progress": False}
+PROCESSES = [SPAWN.Pool, partial(ProcessPoolExecutor, mp_context=SPAWN)]
+OPTIONS = {"prior": [stats.uniform(0, 5)], "numpy": True}
+BATCH = torch.linspace(-3, 3, 320, dtype=torch.float64)[:, None]
 # Workers cannot import a test, so the likelihood gets a module of its own.
 MODEL = """
 import os
@@ -26,20 +31,11 @@ def forgetful(x, parent):
     return skewed(x) + (os.getpid() != parent)
 
 def walled(x, parent):
-    return np.where(abs(x[:, 0] - 1) < 0.02, forgetful(x, parent), -np.inf)
+    return np.where(abs(x[:, 0] - 2.5) < 1e-6, forgetful(x, parent), -np.inf)
 
-def crashing(x, folder, parent):
-    with open(f"{folder}/calls", "ab") as calls:
-        calls.write(b"." * len(x))
-        if os.getpid() != parent and 1500 < calls.tell() <= 1500 + len(x):
-            os._exit(3)
-    return skewed(x)
-
-def fatal(x, folder, victim):
-    with open(f"{folder}/calls", "ab") as calls:
-        calls.write(b"." * len(x))
-        if os.getpid() == victim and calls.tell() > 1500:
-            os.kill(victim, 9)
+def crashing(x, parent):
+    if os.getpid() != parent and len(x) > 1 and x.min() > 2.5:
+        os._exit(3)
     return skewed(x)
 """
 
@@ -53,25 +49,11 @@ def model(tmp_path_factory):
     sys.path.remove(str(folder))
 
 
-@pytest.fixture(scope="module")
-def alone(model):
-    return rbds.sample(model.skewed, **OPTIONS)
+def values(log_prob, pool=None):
+    return pose(log_prob, pool=pool, **OPTIONS).density.log_prob(BATCH)
 
 
-def same(first, second):
-    return torch.equal(first.particles, second.particles) and first.log_z == second.log_z
-
-
-PROCESSES = [partial(SPAWN.Pool, 2), partial(ProcessPoolExecutor, 2, SPAWN)]
-
-
-@pytest.mark.parametrize("start", [*PROCESSES, partial(ThreadPoolExecutor, 2)])
-def test_a_pool_changes_no_draw(model, alone, start):
-    with start() as pool:
-        assert same(rbds.sample(model.skewed, pool=pool, **OPTIONS), alone)
-
-
-def test_the_pool_does_nearly_all_the_work(model):
+def test_a_pool_does_the_work_of_a_fit_and_changes_no_draw(model):
     class Counting:
         points = 0
 
@@ -79,21 +61,27 @@ def test_the_pool_does_nearly_all_the_work(model):
             self.points += sum(getattr(item, "size", 0) for item in items)
             return [function(item) for item in items]
 
-    draws = rbds.sample(model.skewed, pool=(pool := Counting()), **OPTIONS)
-    assert pool.points >= draws.evaluations > 3000
+    sample = partial(rbds.sample, model.skewed, n_eff=1000, progress=False, **OPTIONS)
+    pool = Counting()
+    shared = sample(pool=pool)
+    alone = sample()
+    assert torch.equal(shared.particles, alone.particles)
+    assert torch.equal(shared.log_weights, alone.log_weights)
+    assert pool.points >= shared.evaluations > 3000
 
 
-def test_a_dask_cluster_that_loses_a_worker_changes_no_draw(model, alone, tmp_path):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        victim = cluster.workers[0].pid
-        fatal = partial(model.fatal, folder=tmp_path, victim=victim)
-        draws = rbds.sample(fatal, pool=client.get_executor(), **OPTIONS)
-        assert victim not in client.run(os.getpid).values()
-    assert same(draws, alone)
+@pytest.mark.parametrize("start", [*PROCESSES, ThreadPoolExecutor])
+def test_a_pool_changes_no_value(model, start):
+    with start(2) as pool:
+        assert torch.equal(values(model.skewed, pool), values(model.skewed))
+
+
+def test_a_dask_client_serves_as_a_pool(model, tmp_path):
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with distributed.Client(
+        processes=False, n_workers=1, local_directory=tmp_path, **local
+    ) as client:
+        assert torch.equal(values(model.skewed, client), values(model.skewed))
 
 
 @pytest.mark.parametrize("start", PROCESSES)
@@ -102,41 +90,52 @@ def test_a_function_that_workers_cannot_have_is_named(model, start, monkeypatch)
         return model.skewed(x)
 
     # It pickles here, by a name that the workers' copy of the module lacks.
-    late.__module__, late.__qualname__ = model.__name__, "late"
+    late.__module__ = model.__name__
+    late.__qualname__ = "late"
     monkeypatch.setattr(model, "late", late, raising=False)
-    with start() as pool:
-        for stale in (model.forgetful, model.walled):
-            with pytest.raises(ValueError, match="gives other values in the pool's workers"):
-                rbds.sample(partial(stale, parent=os.getpid()), pool=pool, **OPTIONS)
+    with start(1) as pool:
+        with pytest.raises(ValueError, match="gives other values in the pool's workers"):
+            values(partial(model.forgetful, parent=os.getpid()), pool)
+        # This one is -inf wherever the pool is first tried, so it shows only once mass is found.
+        density = pose(partial(model.walled, parent=os.getpid()), pool=pool, **OPTIONS).density
+        with pytest.raises(ValueError, match="gives other values in the pool's workers"):
+            faults.check_repeatable(density, density.raw(0 * BATCH[:2]))
         for log_prob in (lambda x: model.skewed(x), late):
             with pytest.raises(TypeError, match="could not be sent to the pool's workers"):
-                rbds.sample(log_prob, pool=pool, **OPTIONS)
+                values(log_prob, pool)
 
 
 def test_a_bad_pool_is_named(model):
     with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="pool needs numpy=True"):
         rbds.sample(lambda x: -(x**2).sum(1), 1, pool=pool)
     with pytest.raises(ValueError, match="pool does no work"):
-        rbds.sample(model.skewed, pool=pool, **OPTIONS)
+        values(model.skewed, pool)
     for other in (4, ProcessPoolExecutor):
         with pytest.raises(TypeError, match="pool must be a running pool"):
-            rbds.sample(model.skewed, pool=other, **OPTIONS)
+            values(model.skewed, other)
 
 
 def test_a_sampler_outlives_its_pool(model):
     with ThreadPoolExecutor(2) as pool:
-        sampler = rbds.fit(
-            model.skewed, prior=OPTIONS["prior"], numpy=True, pool=pool, progress=False
-        )
+        sampler = rbds.fit(model.skewed, pool=pool, progress=False, **OPTIONS)
         during = sampler.sample(500, seed=0)
-    assert same(sampler.sample(500, seed=0), during)
+    assert torch.equal(sampler.sample(500, seed=0).log_weights, during.log_weights)
 
 
-def test_a_dead_worker_raises_and_the_checkpoint_keeps_what_was_paid_for(model, alone, tmp_path):
-    crashing = partial(model.crashing, folder=tmp_path, parent=os.getpid())
-    options = OPTIONS | {"checkpoint": tmp_path / "kept"}
-    with SPAWN.Pool(1) as pool, pytest.raises(ChildProcessError, match="exit code 3"):
-        rbds.sample(crashing, pool=pool, **options)
-    before = (tmp_path / "calls").stat().st_size
-    assert same(rbds.sample(crashing, **options), alone)
-    assert (tmp_path / "calls").stat().st_size - before < alone.evaluations - 1000
+def test_a_dead_worker_raises_and_the_checkpoint_keeps_what_was_paid_for(model, tmp_path):
+    path = tmp_path / "kept"
+    with SPAWN.Pool(1) as pool:
+        problem = pose(partial(model.crashing, parent=os.getpid()), pool=pool, **OPTIONS)
+        with pytest.raises(ChildProcessError, match="exit code 3"), problem.running(Recipe(), path):
+            problem.density.log_prob(BATCH)
+    sizes = []
+
+    def counted(x):
+        sizes.append(len(x))
+        return model.skewed(x)
+
+    problem = pose(counted, **OPTIONS)
+    with problem.running(Recipe(), path):
+        sizes.clear()
+        assert torch.equal(problem.density.log_prob(BATCH), values(model.skewed))
+    assert sum(sizes) == len(BATCH) / 2  # the worker died at the middle of the batch

@@ -59,7 +59,8 @@ def test_a_prior_integrates_to_one_under_its_own_cloud(law):
 
 
 def test_the_cloud_has_the_priors_quantiles():
-    prior = Prior([law := stats.gamma(3, scale=50)], torch.device("cpu"))
+    law = stats.gamma(3, scale=50)
+    prior = Prior([law], torch.device("cpu"))
     x = prior.bounds.constrain(Cloud.of(prior).draw(20_000, seeded(0)))[0]
     assert stats.kstest(x[:, 0], law.cdf).statistic < 0.02
 

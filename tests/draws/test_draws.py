@@ -49,7 +49,8 @@ def test_errors_match_the_spread_between_repeats():
     repeats = [tilted(1000, seed) for seed in range(300)]
     rows = [draws.summary()["a"] | {"z": draws.log_z, "se": draws.log_z_se} for draws in repeats]
     for value, error in (("mean", "mcse_mean"), ("sd", "mcse_sd"), ("z", "se")):
-        estimates, errors = (torch.tensor([row[key] for row in rows]) for key in (value, error))
+        estimates = torch.tensor([row[value] for row in rows])
+        errors = torch.tensor([row[error] for row in rows])
         assert estimates.std() / errors.mean() == pytest.approx(1, abs=0.15)
 
 
@@ -127,7 +128,8 @@ def test_a_derived_quantity_keeps_the_weights():
     draws = tilted()
     assert torch.equal(draws["b"], draws.particles[:, 1])
     more = draws.assign(growth=draws["a"].exp(), positive=draws["a"] > 0, b=draws["b"].numpy() + 1)
-    rows, truth = more.summary(), {"growth": math.e, "positive": 0.69146, "b": 1.0}
+    rows = more.summary()
+    truth = {"growth": math.e, "positive": 0.69146, "b": 1.0}
     assert more.names == ("a", "b", "growth", "positive") and more.log_z == draws.log_z
     assert all(abs(rows[k]["mean"] - v) < 4 * rows[k]["mcse_mean"] for k, v in truth.items())
 
@@ -149,7 +151,8 @@ def test_a_bad_request_is_named(call, message):
 
 
 def test_the_summary_has_a_chosen_interval_and_pandas_takes_it_whole():
-    table = pd.DataFrame(summary := tilted().summary(interval=0.95)).T
+    summary = tilted().summary(interval=0.95)
+    table = pd.DataFrame(summary).T
     assert list(table.index) == ["a", "b"] and table.shape == (2, 7)
     assert [*table.loc["a", ["2.5%", "97.5%"]]] == pytest.approx([-1.46, 2.46], abs=0.12)
     assert repr(pickle.loads(pickle.dumps(summary))) == repr(summary)

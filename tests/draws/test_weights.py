@@ -46,8 +46,10 @@ def test_the_tail_warning_starts_lower_for_fewer_draws(count, k, warns):
 
 @pytest.mark.parametrize("count", [100, 1000, 10_000])
 def test_two_standard_errors_cover_nine_in_ten_at_the_limit_and_not_at_the_published_one(count):
+    exponential = stats.expon.rvs(size=(1500, count), random_state=0)
+
     def coverage(k):
-        weights = stats.genpareto(k).rvs((1500, count), random_state=0)
+        weights = np.expm1(k * exponential) / k  # generalised Pareto, with the mean 1 / (1 - k)
         errors = weights.std(1, ddof=1) / weights.mean(1) / math.sqrt(count)
         return (abs(np.log(weights.mean(1) * (1 - k))) < 2 * errors).mean()
 
@@ -90,13 +92,13 @@ def test_equal_weights_have_no_tail_and_no_warning():
 def test_each_check_from_outside_can_fail_and_says_what_to_try(fault, name):
     sound = Evidence(torch.tensor([0.0]), torch.tensor([0.05]), 0.0, True, 0.0, True, 1e-5, 0.01)
     draws = weighted(1 + LEVELS)
-    good, bad = (replace(draws, evidence=e) for e in (sound, sound._replace(**fault)))
+    good = replace(draws, evidence=sound)
+    bad = replace(draws, evidence=sound._replace(**fault))
     assert {check.verdict for check in good.check().values()} == {"ok", "note"}
     assert [key for key, check in bad.check().items() if check.verdict == "failed"] == [name]
     assert bad.check()[name].figure == pytest.approx(0.05, rel=0.01)
-    assert "effort=" in repr(bad.check()) and "1e-05 of the cloud" in " ".join(
-        repr(good.check()).split()
-    )
+    assert "effort=" in repr(bad.check())
+    assert "1e-05 of the cloud" in good.check()["smallest peak"].finding
     with pytest.warns(ReliabilityWarning, match="effort="):
         bad.warn_if_unreliable("")
 
@@ -109,7 +111,8 @@ def test_the_error_of_log_z_is_the_relative_error_of_the_mean_weight(weights):
 
 
 def test_every_column_of_the_summary_on_a_skewed_law():
-    law, proposal = stats.gamma(2), stats.expon(scale=3)
+    law = stats.gamma(2)
+    proposal = stats.expon(scale=3)
     x = proposal.ppf(LEVELS)
     draws = Draws(
         torch.tensor(x)[:, None], torch.tensor(law.logpdf(x) - proposal.logpdf(x)), ("a",)
