@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from rbds import bsde, mended, paper
+from rbds import bsde
 from rbds.bsde.adjoint.choice import CHOICE as ADJOINT
 from rbds.bsde.losses import Loss
 from rbds.bsde.networks import Network
@@ -16,14 +16,16 @@ from rbds.density.density import POOL_NEEDS_NUMPY
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
 from rbds.density.witness import OtherDensityError
+from rbds.mended.choice import CHOICE as MENDED
 from rbds.migration import upgraded
+from rbds.paper.choice import CHOICE as PAPER
 from rbds.tools import archive
 from rbds.tools.checks import usable_device
 
 if TYPE_CHECKING:
     from rbds.refined.sampler import Sampler
 
-_CHOICES = {choice.name: choice for choice in (paper.choice.CHOICE, mended.choice.CHOICE, ADJOINT)}
+_CHOICES = {choice.name: choice for choice in (PAPER, MENDED, ADJOINT)}
 
 
 def load(
@@ -54,7 +56,7 @@ def load(
             or `network` differs from the one that the sampler was fitted to.
     """
     stored = archive.read(path)
-    where = usable_device(device)
+    device = usable_device(device)
     if stored.kind not in (*_CHOICES, "refined"):
         raise ValueError(f"{path} holds a sampler of kind {stored.kind!r}: upgrade rbds to open it")
     fitted_with_numpy = stored.details.get("numpy", False)
@@ -67,11 +69,12 @@ def load(
     own = OwnParts(network, loss, states)
     try:
         if stored.kind in _CHOICES:
-            return restore(_CHOICES[stored.kind], upgraded(stored), log_prob, where, own)
-        if own != OwnParts():
+            return restore(_CHOICES[stored.kind], upgraded(stored), log_prob, device, own)
+        if own.names():
             raise ValueError(f"{path} is from rbds.fit, which takes no network, loss or states")
-        refined = import_module("rbds.refined.sampler")  # most of the package, so only if needed
-        return refined.restore(stored, log_prob, where, prior=prior, pool=pool)
+        # This imports most of the package, so it waits until a file needs it.
+        refined = import_module("rbds.refined.sampler")
+        return refined.restore(stored, log_prob, device, prior=prior, pool=pool)
     except OtherDensityError as error:
         refusal = f"log_prob differs from the density that {path} was fitted to: {error}"
         raise ValueError(refusal) from error

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from rbds.tools.checks import blaming, positive_number, whole_number
@@ -12,6 +13,7 @@ from rbds.tools.checks import blaming, positive_number, whole_number
 Beta = float | Callable[[float], float]
 Control = Callable[[int, Tensor], Tensor]  # (grid index i, states) -> Z(t_i, states)
 
+# Gauss and Legendre's rule on [-1, 1], by which β² is integrated over each step of a grid.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
@@ -31,17 +33,25 @@ class Grid:
     def uniform(cls, horizon: float, steps: int, beta: Beta = 1.0) -> "Grid":
         """A grid of `steps` equal steps, for a β that is a constant or a function of time."""
         horizon = positive_number("horizon", horizon)
-        times = np.linspace(0, horizon, whole_number("steps", steps) + 1)
+        steps = whole_number("steps", steps)
+        noising_times = np.linspace(0, horizon, steps + 1)
 
         def beta_at(s: float) -> float:
             with blaming("beta must map a float, the noising time, to one positive number"):
                 value = float(beta(s)) if callable(beta) else beta
             return positive_number(f"beta({s:g})", value)
 
-        half = horizon / steps / 2
-        squares = [[beta_at(s + half * (1 + node)) ** 2 for node in _NODES] for s in times[:-1]]
-        clock = np.r_[0, np.cumsum(np.array(squares) @ _NODE_WEIGHTS) * half / 2]
-        return cls(horizon, tuple(beta_at(s) for s in times[::-1]), tuple(clock[::-1].tolist()))
+        half_step = horizon / steps / 2
+        squares = []
+        for start in noising_times[:-1]:
+            nodes = start + half_step * (1 + _NODES)
+            squares.append([beta_at(s) ** 2 for s in nodes])
+        sums = np.array(squares) @ _NODE_WEIGHTS
+        clock = np.append(0, np.cumsum(sums) * half_step / 2).tolist()
+
+        # The reverse diffusion meets the noising times from the last to the first.
+        betas = [beta_at(s) for s in reversed(noising_times)]
+        return cls(horizon, tuple(betas), tuple(reversed(clock)))
 
     @property
     def steps(self) -> int:
@@ -51,16 +61,26 @@ class Grid:
     def dt(self) -> float:
         return self.horizon / self.steps
 
+    def tick(self, i: int) -> float:
+        """How far the clock falls from t_i to t_{i+1}."""
+        return self.clock[i] - self.clock[i + 1]
+
     def every(self, stride: int) -> tuple[list[int], "Grid"]:
         """The indices of every `stride`-th time and of the last, and the grid that they make."""
         kept = [*range(0, self.steps, stride), self.steps]
-        betas, clock = (tuple(values[i] for i in kept) for values in (self.betas, self.clock))
+        betas = tuple(self.betas[i] for i in kept)
+        clock = tuple(self.clock[i] for i in kept)
         return kept, Grid(self.horizon, betas, clock)
 
 
 def signal_and_noise(clock: float) -> tuple[float, float]:
     """α and σ such that the noised state is α x + σ ε, when ½∫β² has reached `clock`."""
     return math.exp(-clock), math.sqrt(-math.expm1(-2 * clock))
+
+
+def signals_and_noises(clock: Tensor) -> tuple[Tensor, Tensor]:
+    """`signal_and_noise` for each entry of a tensor."""
+    return torch.exp(-clock), torch.sqrt(-torch.expm1(-2 * clock))
 
 
 def euler_step(x: Tensor, z: Tensor, beta: Tensor | float, dt: float, dw: Tensor) -> Tensor:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.bsde.diffusion import bsde_increment, euler_step
+from rbds.bsde.diffusion import bsde_increment, euler_step, signals_and_noises
 from rbds.bsde.networks import Model
 from rbds.bsde.states import States
 from rbds.bsde.steps import step_mean
 from rbds.tools.randomness import integers, log_normal, normal
 
-Loss = Callable[[Any, States, Generator], Tensor]  # from a method's own kind of Model to a number
+Loss = Callable[[Any, States, Generator], Tensor]  # (model, states, generator) -> one number
 
 
 class Batch(NamedTuple):
@@ -32,9 +32,10 @@ def draw_batch(
     length: int = 1,
 ) -> Batch:
     """`count` pairs (t_i, x) that leave room for `length` steps, with the noise for those steps."""
-    if not 1 <= length <= model.grid.steps:
-        raise ValueError(f"length must be from 1 to time_steps = {model.grid.steps}, got {length}")
-    i = integers(generator, model.grid.steps - length + 1, count)
+    steps = model.grid.steps
+    if not 1 <= length <= steps:
+        raise ValueError(f"length must be from 1 to time_steps = {steps}, got {length}")
+    i = integers(generator, steps - length + 1, count)
     x = states(i, generator)
     noise = normal(generator, length, *x.shape, dtype=x.dtype)
     return Batch(i, x, math.sqrt(model.grid.dt) * noise)
@@ -45,15 +46,17 @@ def euler_residuals(model: Model, batch: Batch, detach_step: bool = False) -> Te
 
     Gradients flow through the new states, unless `detach_step` stops them.
     """
-    (i, x, increments) = batch
+    i, x, increments = batch
     dt = model.grid.dt
     y, z = model.u_and_z(i, x)
-    for done, dw in enumerate(increments):
-        z = model.z(i, x) if done else z
+    for step, dw in enumerate(increments):
+        if step > 0:  # the first control came with u
+            z = model.z(i, x)
         y = y + bsde_increment(z, dt, dw)
         x = euler_step(x, z, model.betas[i], dt, dw)
         i = i + 1
-        x = x.detach() if detach_step else x
+        if detach_step:
+            x = x.detach()
     return model.u(i, x) - y
 
 
@@ -62,20 +65,28 @@ def subpath_residuals(model: Model, ends: Tensor, rng: Generator, stride: int = 
 
     Each step of these paths spans `stride` steps of the grid.
     """
-    kept = torch.tensor(model.grid.every(stride)[0], device=ends.device)
-    ticks = -model.clock[kept].diff()
-    alpha = (-ticks).exp().to(ends)[:, None, None]
-    sigma = (-(-2 * ticks).expm1()).sqrt().to(ends)[:, None, None]
+    indices, _ = model.grid.every(stride)
+    kept = torch.tensor(indices, device=ends.device)
+    ticks = -model.clock[kept].diff()  # how far the clock falls in each step
+    alpha, sigma = signals_and_noises(ticks[:, None, None])
+    alpha = alpha.to(ends)
+    sigma = sigma.to(ends)
+
+    # Make the paths backwards, by noising. Their axes are (time, path, coordinate).
     noise = normal(rng, len(ticks), *ends.shape, dtype=ends.dtype)
     states = [ends]
     for k in reversed(range(len(ticks))):
-        states.append(alpha[k] * states[-1] + sigma[k] * noise[k])
-    path = torch.stack(states[::-1])
+        states.insert(0, alpha[k] * states[0] + sigma[k] * noise[k])
+    x = torch.stack(states[:-1])
+    x_next = torch.stack(states[1:])
 
+    # The states of all times go through the network at once.
     i = kept[:-1].repeat_interleave(len(ends))
-    u, z = model.u_and_z(i, path[:-1].flatten(0, 1))
-    score = (z / model.betas[i]).view_as(noise)
-    needed = (path[1:] - step_mean(path[:-1], score, alpha)) / sigma
+    u, z = model.u_and_z(i, x.flatten(0, 1))
+    score = (z / model.betas[i]).view_as(x)
+
+    # ΔY compares the noise that the sampler would need for a step with the noising's.
+    needed = (x_next - step_mean(x, score, alpha)) / sigma
     increments = log_normal(needed) - log_normal(noise) + model.dim * ticks[:, None]
-    to_the_end = increments.flip(0).cumsum(0).flip(0)
+    to_the_end = increments.flip(0).cumsum(0).flip(0)  # row k sums the steps from k on
     return model.log_prob(ends).detach() - u.view_as(to_the_end) - to_the_end

@@ -1,42 +1,63 @@
 """A method: one choice of the solver's four parts."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from rbds.bsde.diffusion import Grid
 from rbds.bsde.losses import Loss
-from rbds.bsde.networks import Model
+from rbds.bsde.networks import Model, Network
 from rbds.bsde.paths import transport
+from rbds.bsde.settings import BaseSettings
 from rbds.bsde.states import States
 from rbds.bsde.steps import Step
-from rbds.density.problem import Coordinates
+from rbds.density.problem import Coordinates, Problem
 from rbds.tools.optimiser import Optimiser
 from rbds.tools.randomness import normal
 
-DRAWS_AT_ONCE = 1024
+DRAWS_AT_ONCE = 1024  # so that memory does not grow with the number of draws
 
 
 class Method(NamedTuple):
-    """The four parts, and the units that they work in."""
+    """The four parts, the units that they work in, and the optimiser that trains them."""
 
     model: Model
     states: States
     loss: Loss
     step: Step
     units: Coordinates
-    starts_first: bool = False  # the order of the random numbers, which a seed must keep
+    # Whether `draw` makes the starts of all its batches before it runs the first batch. The law of
+    # the draws is the same either way, but what a seed gives is not, and stored runs rely on that.
+    starts_first: bool = False
     optimiser: type[Optimiser] = Optimiser
 
     @torch.no_grad()
     def draw(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """The ends of `count` paths from N(0, I), in the user's units, and their log weights."""
         model = self.model
-        parts = []
-        sizes = [min(DRAWS_AT_ONCE, left) for left in range(count, 0, -DRAWS_AT_ONCE)]
+        sizes = [min(DRAWS_AT_ONCE, count - done) for done in range(0, count, DRAWS_AT_ONCE)]
+        starts: Iterable[Tensor]
         starts = (normal(generator, size, model.dim, dtype=torch.float32) for size in sizes)
-        for start in list(starts) if self.starts_first else starts:
+        if self.starts_first:
+            starts = list(starts)
+
+        ends = []
+        log_weights = []
+        for start in starts:
             x, log_ratio = transport(model.control, model.grid, start, generator, self.step)
-            parts.append((x, model.log_prob(x.double()) + log_ratio))
-        x, log_weights = map(torch.cat, zip(*parts, strict=True))
-        return self.units.outward(x), log_weights
+            ends.append(x)
+            log_weights.append(model.log_prob(x.double()) + log_ratio)
+        return self.units.outward(torch.cat(ends)), torch.cat(log_weights)
+
+
+class Choice(NamedTuple):
+    """A named way to put a method together."""
+
+    name: str  # of its folder in the package, and of the kind of its saved files
+    settings: type[BaseSettings]
+    problem: type[Problem]  # the kind of density that it works on
+    assemble: Callable[[Any, Any, Grid, Generator, Network | None], Method]
+    summary: str  # the part of a sampler's repr that shows its settings, which are {0}
+    advice: str  # what a warning tells the user to do when the draws fail a check

@@ -15,6 +15,7 @@ from rbds.tools.calculus import value_and_gradient
 from rbds.tools.randomness import linear
 
 Network = Callable[[int, int], nn.Module]  # the numbers of inputs and outputs -> a new module
+TIME_FEATURES = 5  # the number of columns that `time_features` gives
 
 
 def perceptron(
@@ -23,14 +24,17 @@ def perceptron(
     """Linear layers with the given numbers of hidden units, and SiLU between them."""
     layers: list[nn.Module] = []
     for before, after in pairwise([inputs, *hidden]):
-        layers += [linear(generator, before, after), nn.SiLU()]
-    return nn.Sequential(*layers, linear(generator, hidden[-1], outputs, zero=zero_last_layer))
+        layers.append(linear(generator, before, after))
+        layers.append(nn.SiLU())
+    layers.append(linear(generator, hidden[-1], outputs, zero=zero_last_layer))
+    return nn.Sequential(*layers)
 
 
 def time_features(s: Tensor) -> Tensor:
     """The five features of the normalised time s = t/T."""
     angle = math.pi * s
-    return torch.stack([s, angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()], -1)
+    waves = [angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()]
+    return torch.stack([s, *waves], -1)
 
 
 class Model(nn.Module):
@@ -55,10 +59,13 @@ class Model(nn.Module):
         self.log_prob = log_prob
         self.dim = dim
         self.grid = grid
-        self.training = False
+        self.training = False  # true only within `learning`
+
+        # These follow from the grid, so they are not saved with the weights.
         clock = torch.tensor(grid.clock, dtype=torch.float64, device=device)
+        betas = clock.new_tensor(grid.betas).float()
         self.register_buffer("clock", clock, persistent=False)
-        self.register_buffer("betas", clock.new_tensor(grid.betas).float()[:, None], False)
+        self.register_buffer("betas", betas[:, None], persistent=False)
 
     def u(self, i: Tensor, x: Tensor) -> Tensor:
         """u_θ, of shape (n,)."""
@@ -82,6 +89,7 @@ class Model(nn.Module):
         return self.gradient_z(i, x)
 
     def clipped(self, z: Tensor) -> Tensor:
+        """The control as it steers the paths. Unless a subclass clips it, it is unchanged."""
         return z
 
     def z(self, i: Tensor, x: Tensor) -> Tensor:
@@ -89,7 +97,7 @@ class Model(nn.Module):
         return self.clipped(self.raw_z(i, x))
 
     def u_and_z(self, i: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Both at once, which saves a pass through the network if z is a gradient."""
+        """u_θ and z at once, which saves a pass through the network if z is a gradient."""
         u, z = self.u_and_gradient_z(i, x)
         return u, self.clipped(z)
 

@@ -19,7 +19,7 @@ class Move(NamedTuple):
     z: Tensor
     dw: Tensor
     x_next: Tensor
-    law: Transition  # of x_next
+    law: Transition  # the normal law from which x_next was drawn
 
 
 def simulate(
@@ -30,13 +30,14 @@ def simulate(
         law = step(control, grid, i, x)
         noise = normal(generator, *x.shape, dtype=x.dtype)
         x_next = law.mean + law.sd * noise
-        yield Move(i, x, law.z, math.sqrt(grid.dt) * noise, x_next, law)
+        dw = math.sqrt(grid.dt) * noise
+        yield Move(i, x, law.z, dw, x_next, law)
         x = x_next
 
 
 def log_noising(grid: Grid, i: int, x: Tensor, x_next: Tensor) -> Tensor:
     """The log-density with which noising takes `x_next`, at t_{i+1}, back to `x`."""
-    alpha, sigma = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
+    alpha, sigma = signal_and_noise(grid.tick(i))  # of this one step
     return log_normal(x - alpha * x_next, sigma**2)
 
 
@@ -55,19 +56,25 @@ def transport(
 
 
 def increment(move: Move, grid: Grid) -> Tensor:
-    """The change of Y over a move. Euler's, if the move is; or else that of the path's weight."""
+    """The change of Y over a move.
+
+    After Euler's step of X it is Euler's step of Y. After any other step it follows from Bayes'
+    rule, as the log ratio of that step's density to the noising's.
+    """
     i, x, z, dw, x_next, law = move
     if law.is_euler:
         return bsde_increment(z, grid.dt, dw)
-    tick = grid.clock[i] - grid.clock[i + 1]
-    return law.log_prob(x_next) - log_noising(grid, i, x, x_next) + x.shape[1] * tick
+    dim = x.shape[1]
+    return law.log_prob(x_next) - log_noising(grid, i, x, x_next) + dim * grid.tick(i)
 
 
 def retrace(control: Control, grid: Grid, x: Tensor, rng: Generator, step: Step = euler) -> Tensor:
     """log w - log π(x) for paths that are made backwards, by noising the end points `x`."""
     log_ratio = x.new_zeros(len(x)).double()
     for i in reversed(range(grid.steps)):
-        alpha, sigma = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
-        x, x_next = alpha * x + sigma * normal(rng, *x.shape, dtype=x.dtype), x
-        log_ratio += log_noising(grid, i, x, x_next) - step(control, grid, i, x).log_prob(x_next)
+        alpha, sigma = signal_and_noise(grid.tick(i))
+        x_next = x
+        x = alpha * x_next + sigma * normal(rng, *x.shape, dtype=x.dtype)
+        law = step(control, grid, i, x)
+        log_ratio += log_noising(grid, i, x, x_next) - law.log_prob(x_next)
     return log_ratio - log_normal(x.double())

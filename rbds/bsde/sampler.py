@@ -1,7 +1,6 @@
 """The one sampler class, which any method is trained and used through."""
 
 import inspect
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
@@ -12,34 +11,26 @@ from torch import Generator, Tensor
 from tqdm import tqdm
 
 from rbds.bsde import saving
+from rbds.bsde.coverage import Coverage, coverage
 from rbds.bsde.diffusion import Grid
-from rbds.bsde.method import DRAWS_AT_ONCE, Method
-from rbds.bsde.networks import Network
+from rbds.bsde.evaluation import at_index, at_time
+from rbds.bsde.method import Choice
 from rbds.bsde.own_parts import OwnParts
-from rbds.bsde.paths import increment, retrace, simulate
+from rbds.bsde.paths import increment, simulate
 from rbds.bsde.settings import BaseSettings
 from rbds.bsde.training import DivergedError, train
 from rbds.density.problem import Problem
 from rbds.draws import Draws, ReliabilityWarning
 from rbds.tools.archive import Archive, FilePath
 from rbds.tools.calculus import value_and_gradient
-from rbds.tools.checks import blaming, real_number, seeded, whole_number
+from rbds.tools.checks import blaming, seeded, whole_number
 from rbds.tools.randomness import normal
 
-Callback = Callable[[int, float, "Sampler"], object]
-_UNREACHED = math.log(1000)  # a log weight this far above the mean: drawn 1,000 times too rarely
-_WORTH_A_WARNING = 0.01  # of the mass: about the error of a share estimated from 10,000 draws
+Callback = Callable[[int, float, "Sampler"], object]  # (step, loss, sampler)
 
-
-class Choice(NamedTuple):
-    """A named way to put a method together."""
-
-    name: str
-    settings: type[BaseSettings]
-    problem: type[Problem]
-    assemble: Callable[[Any, Any, Grid, Generator, Network | None], Method]
-    summary: str  # for a sampler's repr, with the settings as {0}
-    advice: str  # for draws that fail a check
+# The missed share of the mass that earns a warning. It is about the error by chance of a share
+# that is estimated from 10,000 draws.
+_WORTH_A_WARNING = 0.01
 
 
 class Paths(NamedTuple):
@@ -66,16 +57,17 @@ class Sampler:
         self, choice: Choice, density: Problem, s: Any, grid: Grid, own: OwnParts, rng: Generator
     ) -> None:
         self.settings = s
-        self.losses = list[float]()
+        self.losses: list[float] = []
         self._choice = choice
         self._density = density
         self._device = rng.device
-        network = own.checked_network(rng)
-        self._method = own.put_into(choice.assemble(density, s, grid, rng, network))
-        self._model, self._units = self._method.model, self._method.units
-        self._own = [name for name, part in own._asdict().items() if part is not None]
-        self._lacking: list[str] = []  # own parts that `rbds.load` was not given again
-        self._retraced: tuple[float, Tensor, float | None] | None = None
+        method = choice.assemble(density, s, grid, rng, own.checked_network(rng))
+        self._method = own.put_into(method)
+        self._model = method.model
+        self._units = method.units
+        self._own = own.names()
+        self._lacking: list[str] = []  # the user's parts that were not passed to `rbds.load` again
+        self._coverage: Coverage | None = None  # worked out for the first draws after a training
 
     def sample(self, count: int, seed: int | None = None) -> Draws:
         """Draw `count` points, by steps from N(0, I). Their weights are our addition to the paper.
@@ -84,36 +76,22 @@ class Sampler:
         without it: by tempering, or by uniform draws on the box. A small mode in many dimensions
         can escape both checks. The first call pays for them, with up to 400,000 values of log π.
         """
-        x, log_weights = self._method.draw(whole_number("count", count), seeded(seed, self._device))
-        if not bool(x.isfinite().all() & (log_weights < torch.inf).all()):
+        count = whole_number("count", count)
+        x, log_weights = self._method.draw(count, seeded(seed, self._device))
+        usable = log_weights < torch.inf  # a weight of zero is no fault, but NaN is
+        if not (x.isfinite().all() and usable.all()):
             raise DivergedError("the samples", len(self.losses), self.losses)
-        eubo, independent, log_mass = self._retraced = self._retraced or self._retrace()
-        draws = Draws(x, log_weights, self._density.names, eubo=eubo)
-        draws.warn_if_unreliable(self._choice.advice)
-        # The sampler's own weights cannot see where it never goes. Those of the landmarks can.
-        missed = (independent > draws.log_z + _UNREACHED).double().mean()
-        if log_mass is not None:
-            missed = (log_mass + missed.log() - draws.log_z).sigmoid()
+
+        if self._coverage is None:
+            self._coverage = coverage(self._method, self._density, seeded(0, self._device))
+        draws = Draws(x, log_weights, self._density.names, eubo=self._coverage.eubo)
+        advice = self._choice.advice
+        draws.warn_if_unreliable(advice)
+        missed = self._coverage.missed_share(draws.log_z)
         if missed > _WORTH_A_WARNING:
             text = f"the draws miss a part of the target, with perhaps {missed:.0%} of its mass."
-            warnings.warn(f"{text} {self._choice.advice}", ReliabilityWarning, stacklevel=2)
+            warnings.warn(f"{text} {advice}", ReliabilityWarning, stacklevel=2)
         return draws
-
-    @torch.no_grad()
-    def _retrace(self) -> tuple[float, Tensor, float | None]:
-        """The EUBO, the log weights of paths to the independent landmarks, and their log mass."""
-        model = self._model
-        rng = seeded(0, self._device)
-
-        def log_weights(points: Tensor) -> Tensor:
-            ends = self._units.inward(points)
-            ratio = retrace(model.control, model.grid, ends.float(), rng, self._method.step)
-            return model.log_prob(ends) + ratio
-
-        typical, independent, log_mass = self._density.landmarks(rng)
-        first = log_weights(independent)
-        second = first if typical is independent else log_weights(typical)
-        return float(second.nanmean()), first, log_mass
 
     def u(self, t: float, x: Tensor) -> Tensor:
         """The learned u at the time `t` and the states `x` (n, dim), as a tensor (n,).
@@ -122,70 +100,69 @@ class Sampler:
         of the grid it is interpolated, and so is the score. Neither has a graph for autograd.
         `rbds.bsde.fit` learns no u, so there it is estimated, from 16 paths for each state.
         """
-        return self._at(t, x, lambda i, y: self._model.u(i, y).double() - self._units.log_volume(y))
+
+        def u_on_grid(i: Tensor, inner: Tensor) -> Tensor:
+            return self._model.u(i, inner).double() - self._units.log_volume(inner)
+
+        return at_time(self._method, u_on_grid, t, x)
 
     def score(self, t: float, x: Tensor) -> Tensor:
         """The learned score (n, dim), with no clipping. It is the gradient of `u`, unless the
         settings give the control a network of its own."""
-        model = self._model
-        units = self._units
-        inner = self._at(t, x, lambda i, y: model.raw_z(i, y) / model.betas[i])
 
-        def tangent(x: Tensor) -> Tensor:  # of u, so that autograd applies the chain rule
-            return (inner * (y := units.inward(x))).sum(1) - units.log_volume(y)
+        def score_on_grid(i: Tensor, inner: Tensor) -> Tensor:
+            return self._model.raw_z(i, inner) / self._model.betas[i]
+
+        inner_score = at_time(self._method, score_on_grid, t, x)
+
+        def tangent_to_u(x: Tensor) -> Tensor:
+            """It has the gradient of u, so autograd applies the chain rule through the units."""
+            inner = self._units.inward(x)
+            return (inner_score * inner).sum(1) - self._units.log_volume(inner)
 
         with torch.no_grad():
             x = torch.as_tensor(x).to(self._device, torch.float64).detach()
-            return value_and_gradient(tangent, x)[1].to(inner)
+            _, score = value_and_gradient(tangent_to_u, x)
+        return score.to(inner_score)
 
     def control(self, i: int, x: Tensor) -> Tensor:
         """The learned Z at the grid time t_i, as it drives the sampler: after any clipping."""
-        if abs(i) > (last := self._model.grid.steps):
+        last = self._model.grid.steps
+        if abs(i) > last:
             raise IndexError(f"i must be at most time_steps = {last}, got {i}")
-        return self._rows(self._model.z, range(last + 1)[i], x)
-
-    def _at(self, t: float, x: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        grid = self._model.grid
-        # In single precision, as from torch.linspace, the last time can be a little beyond T.
-        t = t.tolist() if isinstance(t, Tensor) else t
-        last = grid.horizon * 1.000001
-        i, share = divmod(min(round(real_number("t", t, high=last) / grid.dt, 4), grid.steps), 1)
-        value = self._rows(function, int(i), x)
-        return value.lerp(self._rows(function, int(i) + 1, x), share) if share else value
-
-    @torch.no_grad()
-    def _rows(self, function: Callable[[Tensor, Tensor], Tensor], i: int, x: Tensor) -> Tensor:
-        x = torch.as_tensor(x, device=self._device)
-        dim = self._model.dim
-        if x.shape[1:] != (dim,):
-            raise ValueError(f"x must have the shape (n, {dim}), got {tuple(x.shape)}")
-        parts = self._units.inward(x).float().split(DRAWS_AT_ONCE)
-        indices = torch.full((len(x),), i, device=x.device).split(DRAWS_AT_ONCE)
-        values = torch.cat(list(map(function, indices, parts)))
-        return values.to(x.dtype if x.is_floating_point() else torch.float64)
+        i = range(last + 1)[i]  # a negative index counts from the end
+        return at_index(self._method, self._model.z, i, x)
 
     @torch.no_grad()
     def paths(self, count: int, seed: int | None = None) -> Paths:
         """X, Y and Z along `count` fresh paths. Y starts at u(0, X₀), and takes the steps of
         the BSDE. The better the fit, the nearer it ends to log π(X_T)."""
         model = self._model
-        grid = self._model.grid
         rng = seeded(seed, self._device)
-        x = normal(rng, whole_number("count", count), model.dim, dtype=torch.float32)
-        moves = list(simulate(model.control, grid, x, rng, self._method.step))
-        xs = [x, *(move.x_next for move in moves)]
-        first = x.new_zeros(len(x), dtype=torch.long)
-        ys = [model.u(first, x).double(), *(increment(move, grid) for move in moves)]
-        zs = [*(move.z for move in moves), model.control(grid.steps, xs[-1])]
-        log_volumes = torch.stack([self._units.log_volume(x).expand(len(x)) for x in xs])
-        outer = torch.stack([self._units.outward(x) for x in xs])
-        return Paths(outer, torch.stack(ys).cumsum(0) - log_volumes, torch.stack(zs).double())
+        count = whole_number("count", count)
+        start = normal(rng, count, model.dim, dtype=torch.float32)
+        at_time_zero = start.new_zeros(count, dtype=torch.long)
+
+        xs = [start]
+        ys = [model.u(at_time_zero, start).double()]
+        zs = []
+        for move in simulate(model.control, model.grid, start, rng, self._method.step):
+            xs.append(move.x_next)
+            ys.append(ys[-1] + increment(move, model.grid))
+            zs.append(move.z)
+        zs.append(model.control(model.grid.steps, xs[-1]))
+
+        # Go from the method's units to the user's. The paper's method has no units of its own.
+        ys = [y - self._units.log_volume(x) for x, y in zip(xs, ys, strict=True)]
+        xs = [self._units.outward(x) for x in xs]
+        return Paths(torch.stack(xs), torch.stack(ys), torch.stack(zs).double())
 
     @torch.no_grad()
     def path_loss(self, paths: int = 1000, seed: int | None = None) -> float:
         """The paper's path residual, as a mean square over fresh paths. It is never trained on."""
         x, y, _ = self.paths(whole_number("paths", paths), seed)
-        return float((self.u(self.settings.horizon, x[-1]) - y[-1]).square().mean())  # u is log π
+        log_pi = self.u(self.settings.horizon, x[-1])  # at the last time, u is log π
+        return float((log_pi - y[-1]).square().mean())
 
     def train(
         self,
@@ -201,39 +178,52 @@ class Sampler:
         if self._lacking:
             lacking = " and ".join(self._lacking)
             raise ValueError(f"it was trained with your own {lacking}: pass that to rbds.load too")
-        s = self.settings
         steps = whole_number("steps", steps, minimum=0)
-        # Leave time for the decay, and keep the average, so that a short run undoes nothing.
-        warmup = min(s.warmup_steps, steps // 2)
-        start = max(s.ema_start - len(self.losses), 0)
-        s = s.but(train_steps=steps, warmup_steps=warmup, ema_start=start)
+        s = self.settings.but(
+            train_steps=steps,
+            # A short training must leave time for the learning rate to decay.
+            warmup_steps=min(self.settings.warmup_steps, steps // 2),
+            # Earlier steps count towards the start of the average, so that it is not begun again.
+            ema_start=max(self.settings.ema_start - len(self.losses), 0),
+        )
         self._train(s, seeded(seed, self._device), progress, callback)
 
     def _train(self, s: Any, rng: Generator, progress: bool, callback: Callback | None) -> None:
         if callback is not None:
             with blaming("callback must be a function of (step, loss, sampler)"):
                 inspect.signature(callback).bind(0, 0.0, self)
-        with closing(train(self._method, s, rng, self.losses)) as steps, suppress(StopIteration):
+        steps = train(self._method, s, rng, self.losses)
+        # A callback ends the training by raising StopIteration. Closing the loop lets it tidy up.
+        with closing(steps), suppress(StopIteration):
             for loss in tqdm(steps, "training", s.train_steps, disable=not progress):
-                self._retraced = None
+                self._coverage = None
                 if callback is not None:
                     callback(len(self.losses), loss, self)
 
     def save(self, path: FilePath) -> None:
         """Write the sampler for `rbds.load`. The file holds no code, and so no density."""
-        grid = self._model.grid
-        weights = self._model.state_dict()
-        signature = self._signature()
-        saved = saving.Saved(self.settings, grid, self._own, weights, self.losses, signature)
+        saved = saving.Saved(
+            settings=self.settings,
+            grid=self._model.grid,
+            own=self._own,
+            weights=self._model.state_dict(),
+            losses=self.losses,
+            signature=self._signature(),
+        )
         saving.write(path, self._choice.name, self._density, saved)
 
     def _signature(self) -> dict[str, Tensor]:
-        x = normal(seeded(0), 64, self._model.dim, dtype=torch.float32).to(self._device)
-        return {"score": self.score(self._model.grid.horizon / 2, self._units.outward(x))}
+        """The score at some fixed states. Another network with the same weights gives another."""
+        inner = normal(seeded(0), 64, self._model.dim, dtype=torch.float32)
+        x = self._units.outward(inner.to(self._device))
+        return {"score": self.score(self._model.grid.horizon / 2, x)}
 
     def __repr__(self) -> str:
-        size = f"{self._model.dim} dimensions, {self._choice.summary.format(self.settings)}"
-        return f"{self._choice.name}.Sampler({size}{len(self.losses):,} training steps)"
+        summary = self._choice.summary.format(self.settings)
+        return (
+            f"{self._choice.name}.Sampler({self._model.dim} dimensions, "
+            f"{summary}{len(self.losses):,} training steps)"
+        )
 
 
 def solve(
@@ -266,9 +256,11 @@ def restore(
     sampler = Sampler(choice, density, saved.settings, saved.grid, own, seeded(0, device))
     with blaming("network must build the same layers as it did for the saved sampler"):
         sampler._model.load_state_dict(saved.weights)
-        for name, then in saved.signature.items():
-            if not sampler._signature()[name].allclose(then, rtol=1e-3, atol=1e-3, equal_nan=True):
+        for name, then in saved.signature.items():  # files before format 6 have no signature
+            now = sampler._signature()[name]
+            if not now.allclose(then, rtol=1e-3, atol=1e-3, equal_nan=True):
                 raise ValueError("the weights fit, but give other values. Is an activation new?")
-    sampler._lacking = [name for name in saved.own if name not in sampler._own]
-    sampler.losses, sampler._own = saved.losses, sampler._own + sampler._lacking
+    sampler.losses = saved.losses
+    sampler._lacking = [name for name in saved.own if name not in own.names()]
+    sampler._own += sampler._lacking  # so that saving it again does not forget them
     return sampler

@@ -15,7 +15,7 @@ from rbds.tools import archive
 
 
 class Saved(NamedTuple):
-    """All but the density."""
+    """Everything that a sampler is made from, apart from its density."""
 
     settings: BaseSettings
     grid: Grid
@@ -26,29 +26,46 @@ class Saved(NamedTuple):
 
 
 def write(path: archive.FilePath, kind: str, density: Problem, saved: Saved) -> None:
-    s, grid, own, weights, losses, signature = saved
-    settings = {field.name: np.array(getattr(s, field.name)).item() for field in fields(s)}
-    if callable(s.beta):
-        settings["beta"] = None  # the grid holds its values
-        if s.beta is type(s).beta:
-            del settings["beta"]  # the method's own function comes back as the default
+    """Write a sampler's file, with what the density needs in order to be known again."""
     details, sections = density.stored()
-    details |= {"settings": settings, "grid": asdict(grid), "own": own}
-    training = {"losses": torch.tensor(losses, dtype=torch.float64, device="cpu")}
-    archive.write(
-        path, kind, details, model=weights, training=training, signature=signature, **sections
-    )
+    details |= {
+        "settings": _as_json(saved.settings),
+        "grid": asdict(saved.grid),
+        "own": saved.own,
+    }
+    sections |= {
+        "model": saved.weights,
+        "training": {"losses": torch.tensor(saved.losses, dtype=torch.float64, device="cpu")},
+        "signature": saved.signature,
+    }
+    archive.write(path, kind, details, **sections)
+
+
+def _as_json(settings: BaseSettings) -> dict[str, Any]:
+    """The settings as plain values. A file holds no code, so it cannot hold a function β."""
+    # `item` turns NumPy's numbers, which JSON cannot hold, into Python's.
+    values = {f.name: np.array(getattr(settings, f.name)).item() for f in fields(settings)}
+    if callable(settings.beta):
+        if settings.beta is type(settings).beta:
+            del values["beta"]  # the method's own function comes back as the default
+        else:
+            values["beta"] = None  # any other function comes back from its values on the grid
+    return values
 
 
 def read(stored: archive.Archive, settings: type[Any], device: torch.device) -> Saved:
-    details = stored.details
-    values = stored.details["settings"]
+    """What `write` was given, with the settings as an instance of the class `settings`."""
     times = stored.details["grid"]
-    weights = stored.section("model", device)
-    signature = stored.section("signature", device)
     grid = Grid(times["horizon"], tuple(times["betas"]), tuple(times["clock"]))
-    if values.get("beta", 0) is None:
-        knots = np.linspace(0, grid.horizon, grid.steps + 1)
-        values = values | {"beta": partial(np.interp, xp=knots, fp=grid.betas[::-1])}
-    losses = stored.tensors["training.losses"].tolist()
-    return Saved(settings(**values), grid, details["own"], weights, losses, signature)
+    values = dict(stored.details["settings"])
+    if "beta" in values and values["beta"] is None:
+        noising_times = np.linspace(0, grid.horizon, grid.steps + 1)
+        values["beta"] = partial(np.interp, xp=noising_times, fp=grid.betas[::-1])
+    return Saved(
+        settings=settings(**values),
+        grid=grid,
+        own=stored.details["own"],
+        weights=stored.section("model", device),
+        losses=stored.tensors["training.losses"].tolist(),
+        signature=stored.section("signature", device),
+    )

@@ -10,6 +10,14 @@ from rbds.tools.checks import one_of, positive_number, real_number, whole_number
 Count = Annotated[int, "may be zero"]
 Weight = Annotated[float, "may be zero"]
 Share = Annotated[float, "from 0 to 1"]
+
+
+def _check_beta(name: str, value: object) -> None:
+    if not callable(value):  # the values of a function are checked when the grid is made
+        positive_number(name, value)
+
+
+# The check for each type of field. Any other field is a Literal, which lists its own choices.
 _CHECKS: dict[Any, Any] = {
     bool: partial(one_of, choices=(True, False)),
     int: whole_number,
@@ -17,7 +25,7 @@ _CHECKS: dict[Any, Any] = {
     Count: partial(whole_number, minimum=0),
     Weight: real_number,
     Share: partial(real_number, high=1),
-    Beta: lambda name, value: callable(value) or positive_number(name, value),
+    Beta: _check_beta,
 }
 
 
@@ -40,13 +48,17 @@ class BaseSettings:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            check = _CHECKS.get(field.type, partial(one_of, choices=get_args(field.type)))
-            check(field.name, getattr(self, field.name))
+            value = getattr(self, field.name)
+            if field.type in _CHECKS:
+                _CHECKS[field.type](field.name, value)
+            else:
+                one_of(field.name, value, choices=get_args(field.type))
 
     def but(self, **changes: Any) -> Self:
         """A copy with some settings changed."""
+        known = [field.name for field in fields(self)]
         for name in changes:
-            one_of("setting", name, (field.name for field in fields(self)))
+            one_of("setting", name, known)
         return replace(self, **changes)
 
     def grid(self) -> Grid:

@@ -2,6 +2,7 @@
 
 from torch import Generator, Tensor
 
+from rbds.bsde.diffusion import signals_and_noises
 from rbds.tools.randomness import normal
 
 
@@ -22,8 +23,7 @@ class States:
 
 def noised(ends: Tensor, clock: Tensor, generator: Generator) -> Tensor:
     """Each end point, after noising until ½∫β² has reached its entry of `clock`."""
-    if not bool(clock.any()):
+    if not clock.any():
         return ends
-    clock = clock[:, None].to(ends)
-    noise = normal(generator, *ends.shape, dtype=ends.dtype)
-    return (-clock).exp() * ends + (-(-2 * clock).expm1()).sqrt() * noise
+    alpha, sigma = signals_and_noises(clock[:, None].to(ends))
+    return alpha * ends + sigma * normal(generator, *ends.shape, dtype=ends.dtype)

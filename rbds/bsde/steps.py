@@ -16,13 +16,15 @@ class Transition(NamedTuple):
     z: Tensor
     mean: Tensor
     sd: Tensor  # one number, or one for each state and coordinate
-    is_euler: bool = False  # then Y takes Euler's step too
+    is_euler: bool = False  # whether this is Euler's step, in which case Y takes Euler's step too
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return log_normal((x - self.mean) / self.sd) - self.sd.log().expand_as(x).sum(1)
+        """The log-density of this law at each row of `x`."""
+        standardised = (x - self.mean) / self.sd
+        return log_normal(standardised) - self.sd.log().expand_as(x).sum(1)
 
 
-Step = Callable[[Control, Grid, int, Tensor], Transition]
+Step = Callable[[Control, Grid, int, Tensor], Transition]  # (control, grid, i, states at t_i)
 
 
 def euler(control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
@@ -30,7 +32,8 @@ def euler(control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
     z = control(i, x)
     beta = grid.betas[i]
     mean = euler_step(x, z, beta, grid.dt, dw=x.new_zeros(()))
-    return Transition(z, mean, x.new_tensor(beta * math.sqrt(grid.dt)), is_euler=True)
+    sd = x.new_tensor(beta * math.sqrt(grid.dt))
+    return Transition(z, mean, sd, is_euler=True)
 
 
 def step_mean(x: Tensor, score: Tensor, alpha: Tensor | float) -> Tensor:
@@ -41,5 +44,6 @@ def step_mean(x: Tensor, score: Tensor, alpha: Tensor | float) -> Tensor:
 def exact_mean(control: Control, grid: Grid, i: int, x: Tensor) -> Transition:
     """A step whose mean is right however long it is, and whose noise is that of the noising."""
     z = control(i, x)
-    (alpha, sigma) = signal_and_noise(grid.clock[i] - grid.clock[i + 1])
-    return Transition(z, step_mean(x, z / grid.betas[i], alpha), x.new_tensor(sigma))
+    score = z / grid.betas[i]
+    alpha, sigma = signal_and_noise(grid.tick(i))  # of this one step
+    return Transition(z, mean=step_mean(x, score, alpha), sd=x.new_tensor(sigma))

@@ -1,7 +1,7 @@
 """The one training loop."""
 
 import math
-from collections.abc import Generator as Steps
+from collections import abc
 
 from torch import Generator
 
@@ -32,21 +32,24 @@ class DivergedError(ArithmeticError):
 def learning_rate(step: int, s: BaseSettings) -> float:
     """A linear warm-up, then a cosine decay. Steps count from 0."""
     if step < s.warmup_steps:
-        return s.learning_rate * (s.warmup_start + (1 - s.warmup_start) * step / s.warmup_steps)
-    done = (step - s.warmup_steps) / max(s.train_steps - 1 - s.warmup_steps, 1)
+        share = s.warmup_start + (1 - s.warmup_start) * step / s.warmup_steps
+        return share * s.learning_rate
+    decay_steps = max(s.train_steps - 1 - s.warmup_steps, 1)
+    done = (step - s.warmup_steps) / decay_steps
     share = (1 + math.cos(math.pi * done)) / 2
     return s.final_learning_rate + share * (s.learning_rate - s.final_learning_rate)
 
 
 def train(
     method: Method, s: BaseSettings, generator: Generator, losses: list[float] | None = None
-) -> Steps[float, None, None]:
+) -> abc.Generator[float, None, None]:
     """Train the method's model, yielding each step's loss and adding it to any earlier `losses`.
 
     Between two steps, and at the end, the model has the average of its weights.
     """
     model = method.model
-    losses = [] if losses is None else losses
+    if losses is None:
+        losses = []
     optimiser = method.optimiser(model, s.weight_decay, s.max_gradient_norm)
     try:
         for step in range(s.train_steps):
@@ -54,9 +57,11 @@ def train(
                 method.states.refresh(step, s.train_steps, generator)
                 with model.learning():
                     loss = method.loss(model, method.states, generator)
-                if not optimiser.step(loss, learning_rate(step, s)):
+                finite = optimiser.step(loss, learning_rate(step, s))
+                if not finite:
                     raise DivergedError("the loss or its gradient", len(losses) + 1, losses)
-                optimiser.update_average(s.ema_decay if step >= s.ema_start else 0.0)
+                decay = s.ema_decay if step >= s.ema_start else 0.0
+                optimiser.update_average(decay)
             losses.append(loss.item())
             yield losses[-1]
     finally:

@@ -7,10 +7,10 @@ from torch import Generator
 
 from rbds.bsde.diffusion import Grid
 from rbds.bsde.losses import Loss
-from rbds.bsde.method import Method
+from rbds.bsde.method import Choice, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
-from rbds.bsde.sampler import Callback, Choice, Sampler, solve
+from rbds.bsde.sampler import Callback, Sampler, solve
 from rbds.bsde.steps import exact_mean
 from rbds.density.box import Boxed, Units
 from rbds.mended.loss import total_loss
@@ -26,14 +26,22 @@ def assemble(
 ) -> Method:
     """Our network, states, loss and step, in the units of the box."""
     units = Units.of(density.box)
-    ranked = units.inward(density.survey(rng).particles).float()
-    model = Model(units.pulled_in(density.log_prob), ranked[0], s, grid, rng, network)
+    log_prob = units.pulled_in(density.log_prob)
+    survey = density.survey(rng)  # uniform points of the box, with the highest log π first
+    ranked = units.inward(survey.particles).float()
+    model = Model(log_prob, ranked[0], s, grid, rng, network)
     states = EndPoints(model, s, ranked)
     return Method(model, states, total_loss, exact_mean, units, starts_first=True)
 
 
-_ADVICE = "Raise train_steps, fit the box closer to the mass, or use rbds.bsde.fit or rbds.fit."
-CHOICE = Choice("mended", Settings, Boxed, assemble, "", _ADVICE)
+CHOICE = Choice(
+    name="mended",
+    settings=Settings,
+    problem=Boxed,
+    assemble=assemble,
+    summary="",
+    advice="Raise train_steps, fit the box closer to the mass, or use rbds.bsde.fit or rbds.fit.",
+)
 
 
 def fit(
@@ -64,7 +72,9 @@ def fit(
         mended.Sampler(2 dimensions, 10 training steps)
     """
     target = in_box(target, box)
-    settings = (settings or Settings()).but(**changes)
+    if settings is None:
+        settings = Settings()
+    settings = settings.but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
     own = OwnParts(network, loss, states)
     rng = seeded(seed, device)

@@ -7,18 +7,20 @@ from torch import Generator, Tensor
 
 from rbds import bsde
 from rbds.bsde.diffusion import Grid
-from rbds.bsde.networks import Network, perceptron, time_features
+from rbds.bsde.networks import TIME_FEATURES, Network, perceptron, time_features
 from rbds.mended.settings import Settings
 from rbds.targets.base import LogProb
 from rbds.tools.calculus import tangent, value_and_gradient
 
-KNEE = 6.0  # this far below its peak, log π gives way to a logarithm of itself
+KNEE = 6.0  # from this many nats below its peak, log π is softened to a logarithm of itself
 
 
 class Model(bsde.Model):
     """u_θ: a normal that hands over to a softened log π, plus a network that sees both."""
 
-    peak: Tensor  # the highest log π that training has met
+    peak: (
+        Tensor  # the highest log π that training has met. At first it is that of the point `start`.
+    )
 
     def __init__(
         self,
@@ -30,27 +32,37 @@ class Model(bsde.Model):
         network: Network | None = None,
     ) -> None:
         super().__init__(log_prob, len(start), grid, generator.device)
-        s = self.settings = settings
-        network = network or partial(perceptron, [s.width] * s.depth, True, generator)
-        self.net = network(self.dim + 7, 1)
+        self.settings = settings
+        if network is None:
+            network = partial(perceptron, [settings.width] * settings.depth, True, generator)
+        self.net = network(self.dim + TIME_FEATURES + 2, 1)  # the two are ‖x‖ and log π
         self.register_buffer("peak", log_prob(start[None].double()).detach()[0])
 
     def forward(self, i: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        # Unless the states are to be differentiated too, log π need not have a second derivative.
-        log_prob = self.log_prob if x.requires_grad else partial(tangent, self.log_prob)
-        return value_and_gradient(partial(self.u, i, log_prob=log_prob), x)
+        if x.requires_grad:
+            return super().forward(i, x)
+        # A loss that does not differentiate the states needs only the value and slope of log π.
+        # With its tangent in its place, log π need not have a second derivative.
+        u = partial(self.u, i, log_prob=partial(tangent, self.log_prob))
+        return value_and_gradient(u, x)
 
     def u(self, i: Tensor, x: Tensor, log_prob: LogProb | None = None) -> Tensor:
-        log_pi = (log_prob or self.log_prob)(x.double())
+        """u_θ. A `log_prob` with the same value and slope may stand in for log π."""
+        if log_prob is None:
+            log_prob = self.log_prob
+        log_pi = log_prob(x.double())
         if self.training:
             self.peak = self.peak.maximum(log_pi.detach().max())
-        soft = KNEE * ((log_pi - self.peak) / KNEE).asinh().to(x)[:, None]
+        softened = KNEE * ((log_pi - self.peak) / KNEE).asinh().to(x)[:, None]
+
+        # The network sees log π only at low noise. The factors were found by trial.
         t = i.to(x) / self.grid.steps
         radius = x.norm(dim=1, keepdim=True)
-        # log π is a guide only at low noise. The factors on the inputs were found by trial.
         fade = t[:, None] ** 3 / 3
-        share = t[:, None] ** 6
-        inputs = torch.cat([2 * x, 2 * radius, time_features(1 - t), fade * soft], 1)
-        shape = torch.lerp(-(radius**2) / 2, soft, share) + self.net(inputs)
-        u = self.peak - self.dim * self.clock[i] + shape[:, 0]
-        return torch.where(i == self.grid.steps, log_pi, u)
+        inputs = torch.cat([2 * x, 2 * radius, time_features(1 - t), fade * softened], 1)
+
+        handover = t[:, None] ** 6
+        first_guess = torch.lerp(-(radius**2) / 2, softened, handover)
+        shape = first_guess + self.net(inputs)
+        level = self.peak - self.dim * self.clock[i]  # the same for all x
+        return torch.where(i == self.grid.steps, log_pi, level + shape[:, 0])

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from rbds.bsde.diffusion import Beta
 from rbds.bsde.settings import BaseSettings, Count, Share, Weight
 
-FINEST, COARSEST = 0.06, 12.0  # noise over signal: 1% of the box's width, and twice that width
+# The range of noise over signal that the grid spans.
+FINEST = 0.06  # 1% of the box's width
+COARSEST = 12.0  # twice the box's width
 
 
 def beta(s: float) -> float:

@@ -13,11 +13,12 @@ from rbds.bsde.steps import exact_mean
 from rbds.mended.settings import Settings
 from rbds.tools.randomness import categorical, normal, uniform
 
-BROAD_SHARE, BROAD_UNTIL = 0.3, 0.5  # end points from the box: at first 30%, from half-way none
-FAVOURED = 1e-4  # the share of the box's points that count as equally good
-REPLAY_EVERY = 100
-REPLAY_PATHS = 512
-REPLAYS_KEPT = 4
+BROAD_SHARE = 0.3  # the share of the end points that come from the box, when training starts
+BROAD_UNTIL = 0.5  # the share of the training after which none come from the box
+FAVOURED = 1e-4  # the best points of the box, as a share of all, that count as equally good
+REPLAY_EVERY = 100  # training steps between two runs of the sampler
+REPLAY_PATHS = 512  # paths in each run of the sampler
+REPLAYS_KEPT = 4  # the number of recent runs whose ends are replayed
 BOOST = 12.0  # an end is replayed at most this much more often than a typical one, and never less
 
 
@@ -28,7 +29,8 @@ class ReplayedEnds(States):
         self.model = model
         self.settings = settings
         self.boost = boost
-        self.recent = deque[tuple[Tensor, Tensor]](maxlen=REPLAYS_KEPT)
+        # The ends of each recent run, with their chances.
+        self.recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=REPLAYS_KEPT)
 
     def refresh(self, step: int, steps: int, generator: Generator) -> None:
         """Now and then, run the sampler, and pick the ends for the training steps to come."""
@@ -36,20 +38,28 @@ class ReplayedEnds(States):
             self.recent.clear()
         if step % REPLAY_EVERY == 0:
             self.recent.append(self.ends_and_chances(generator))
-            pool, chances = map(torch.cat, zip(*self.recent, strict=True))
-            self.queue = pool[categorical(generator, chances, REPLAY_EVERY * self.settings.paths)]
+            pool = torch.cat([ends for ends, _ in self.recent])
+            chances = torch.cat([chances for _, chances in self.recent])
+            needed = REPLAY_EVERY * self.settings.paths
+            self.queue = pool[categorical(generator, chances, needed)]
 
     def ends_and_chances(self, rng: Generator) -> tuple[Tensor, Tensor]:
         """The ends of new paths, with the long steps of training, and each one's chance."""
         model = self.model
-        (kept, grid) = self.model.grid.every(self.settings.stride)
-        x = normal(rng, REPLAY_PATHS, model.dim, dtype=torch.float32)
-        x, log_ratio = transport(lambda k, x: model.control(kept[k], x), grid, x, rng, exact_mean)
-        log_w = model.log_prob(x).detach() + log_ratio
-        odds = (log_w - log_w.nanmedian()).nan_to_num().exp().clamp(1, self.boost)
-        return x, odds / odds.sum()
+        kept, coarse_grid = model.grid.every(self.settings.stride)
+
+        def control(k: int, x: Tensor) -> Tensor:
+            return model.control(kept[k], x)
+
+        start = normal(rng, REPLAY_PATHS, model.dim, dtype=torch.float32)
+        ends, log_ratio = transport(control, coarse_grid, start, rng, exact_mean)
+        log_w = model.log_prob(ends).detach() + log_ratio
+        over_typical = (log_w - log_w.nanmedian()).nan_to_num().exp()
+        odds = over_typical.clamp(1, self.boost)
+        return ends, odds / odds.sum()
 
     def ends(self, count: int, generator: Generator) -> Tensor:
+        """The next ends in the queue. They go to its back, so that it never runs out."""
         rows = torch.arange(count, device=generator.device) % len(self.queue)
         ends = self.queue[rows]
         self.queue = self.queue.roll(-count, 0)
@@ -73,7 +83,8 @@ class EndPoints(ReplayedEnds):
     def ends(self, count: int, generator: Generator) -> Tensor:
         """Each is a point of the box with the chance `broad_share`, or else a replayed end."""
         # The rank is about uniform on a logarithmic scale, so every level of π has its turn.
-        rank = FAVOURED * (uniform(generator, count) * math.log1p(1 / FAVOURED)).expm1()
+        level = uniform(generator, count) * math.log1p(1 / FAVOURED)
+        rank = FAVOURED * level.expm1()  # from 0 for the best point to 1 for the worst
         broad = self.ranked[(rank * (len(self.ranked) - 1)).long()]
-        chosen = uniform(generator, count, 1) < self.broad_share
-        return torch.where(chosen, broad, super().ends(count, generator))
+        is_broad = uniform(generator, count, 1) < self.broad_share
+        return torch.where(is_broad, broad, super().ends(count, generator))

@@ -7,10 +7,10 @@ from torch import Generator
 
 from rbds.bsde.diffusion import Grid
 from rbds.bsde.losses import Loss
-from rbds.bsde.method import Method
+from rbds.bsde.method import Choice, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
-from rbds.bsde.sampler import Callback, Choice, Sampler, solve
+from rbds.bsde.sampler import Callback, Sampler, solve
 from rbds.bsde.steps import euler
 from rbds.density.box import Boxed, Units
 from rbds.paper.loss import total_loss
@@ -31,13 +31,13 @@ def assemble(
 
 
 CHOICE = Choice(
-    "paper",
-    Settings,
-    Boxed,
-    assemble,
-    "{0.parametrisation} Z, T = {0.horizon:g}, N = {0.time_steps}, ",
-    "The raw particles are what the paper reports. For usable weights, raise train_steps, or use "
-    "rbds.mended.fit or rbds.fit.",
+    name="paper",
+    settings=Settings,
+    problem=Boxed,
+    assemble=assemble,
+    summary="{0.parametrisation} Z, T = {0.horizon:g}, N = {0.time_steps}, ",
+    advice="The raw particles are what the paper reports. For usable weights, raise train_steps, "
+    "or use rbds.mended.fit or rbds.fit.",
 )
 
 
@@ -84,7 +84,9 @@ def fit(
         paper.Sampler(2 dimensions, direct Z, T = 3.2, N = 112, 10 training steps)
     """
     target = in_box(target, box)
-    settings = (settings or Settings.for_target(target.name)).but(**changes)
+    if settings is None:
+        settings = Settings.for_target(target.name)
+    settings = settings.but(**changes)
     density = Boxed.examine(target.log_prob, target.box, device)
     own = OwnParts(network, loss, states)
     rng = seeded(seed, device)

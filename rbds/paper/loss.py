@@ -11,7 +11,8 @@ from rbds.paper.networks import Model
 
 def residual_loss(model: Model, batch: Batch) -> Tensor:
     """The mean square residual: the local loss over one step, and the rollout loss over more."""
-    return euler_residuals(model, batch, model.settings.detach_step).square().mean()
+    residuals = euler_residuals(model, batch, model.settings.detach_step)
+    return residuals.square().mean()
 
 
 def consistency_loss(model: Model, batch: Batch) -> Tensor:
@@ -40,12 +41,14 @@ def batches(model: Model, states: States, generator: Generator) -> tuple[Batch, 
     """The batch of the local loss, and that of the rollout loss if it is in use."""
     s = model.settings
     local = draw_batch(model, states, generator, s.batch_size, length=1)
-    if not s.rollout_weight:
+    if s.rollout_weight == 0:
         return local, None
     starts = states.on_policy if s.rollout_start == "replay" else states
-    return local, draw_batch(model, starts, generator, s.rollout_batch, s.rollout_length)
+    rollouts = draw_batch(model, starts, generator, s.rollout_batch, s.rollout_length)
+    return local, rollouts
 
 
 def total_loss(model: Model, states: States, generator: Generator) -> Tensor:
     """The paper's training objective, on fresh batches. It needs the paper's own model."""
-    return weighted_sum(model, *batches(model, states, generator))
+    local, rollouts = batches(model, states, generator)
+    return weighted_sum(model, local, rollouts)

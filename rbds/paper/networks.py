@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from rbds import bsde
 from rbds.bsde.diffusion import Grid
-from rbds.bsde.networks import Network, perceptron, time_features
+from rbds.bsde.networks import TIME_FEATURES, Network, perceptron, time_features
 from rbds.paper.settings import Settings
 from rbds.targets.base import LogProb
 from rbds.tools.calculus import value_and_gradient
@@ -18,7 +18,7 @@ from rbds.tools.calculus import value_and_gradient
 class Model(bsde.Model):
     """The paper's u_θ, its three forms of z_θ, and their clipping."""
 
-    clip_level: Tensor
+    clip_level: Tensor  # κ
 
     def __init__(
         self,
@@ -30,18 +30,25 @@ class Model(bsde.Model):
         network: Network | None = None,
     ) -> None:
         super().__init__(log_prob, dim, grid, generator.device)
-        s = self.settings = settings
-        network = network or partial(perceptron, [s.width] * s.depth, s.zero_last_layer, generator)
-        self.value_net = network(dim + 5 + s.radius_feature, 1)
-        if s.parametrisation != "gradient":
-            self.direct_net = network(dim + 5 + s.radius_feature, dim)
-        self.register_buffer("clip_level", self.betas.new_tensor(s.clip_start))
-        self.unclipped = list[Tensor]()  # the controls that the present loss has asked for
+        self.settings = settings
+        if network is None:
+            hidden = [settings.width] * settings.depth
+            network = partial(perceptron, hidden, settings.zero_last_layer, generator)
+        inputs = dim + TIME_FEATURES
+        if settings.radius_feature:
+            inputs += 1
+        self.value_net = network(inputs, 1)
+        if settings.parametrisation != "gradient":
+            self.direct_net = network(inputs, dim)
+        self.register_buffer("clip_level", self.betas.new_tensor(settings.clip_start))
+        self.unclipped: list[Tensor] = []  # the controls that the present loss has asked for
 
     def features(self, i: Tensor, x: Tensor) -> Tensor:
         """The inputs of the networks: x, the features of time and, for the rings, ‖x‖."""
-        radius = [x.norm(dim=1, keepdim=True)] if self.settings.radius_feature else []
-        return torch.cat([x, time_features(i.to(x) / self.grid.steps), *radius], 1)
+        columns = [x, time_features(i.to(x) / self.grid.steps)]
+        if self.settings.radius_feature:
+            columns.append(x.norm(dim=1, keepdim=True))
+        return torch.cat(columns, 1)
 
     def u(self, i: Tensor, x: Tensor) -> Tensor:
         """u_θ = log π + (T - t) NN_θ."""
@@ -54,7 +61,8 @@ class Model(bsde.Model):
 
     def hybrid_z(self, i: Tensor, x: Tensor) -> Tensor:
         """The direct Z, handing over to the known terminal value β ∇log π as t nears T."""
-        terminal = self.betas[i] * value_and_gradient(self.log_prob, x)[1]
+        _, target_score = value_and_gradient(self.log_prob, x)
+        terminal = self.betas[i] * target_score
         handover = (i.to(x) / self.grid.steps) ** self.settings.hybrid_power
         return torch.lerp(self.direct_z(i, x), terminal, handover[:, None])
 
@@ -71,7 +79,9 @@ class Model(bsde.Model):
         """κ tanh(z / κ), coordinate by coordinate."""
         if self.training:
             self.unclipped.append(z)
-        return self.clip_level * torch.tanh(z / self.clip_level) if self.settings.clip else z
+        if not self.settings.clip:
+            return z
+        return self.clip_level * torch.tanh(z / self.clip_level)
 
     def adapt_clip_level(self, raw_z: Tensor) -> None:
         """Move κ towards a high quantile of the size of Z."""
@@ -82,11 +92,12 @@ class Model(bsde.Model):
             self.clip_level = s.clip_smoothing * self.clip_level + (1 - s.clip_smoothing) * aim
 
     def followed(self) -> Tensor:
-        """The controls that κ follows: the first that a loss asks for, as of the local batch."""
+        """The controls that κ follows: the loss's first, which are those of the local batch."""
         return self.unclipped[0]
 
     @contextmanager
     def learning(self) -> Iterator[None]:
+        """After the block, κ adapts to the controls that were asked for in it."""
         try:
             with super().learning():
                 yield

@@ -81,7 +81,7 @@ class Settings(BaseSettings):
         They depart from the paper: broad states stay inside D, and on two targets rollouts start
         on-policy. A name that is not one of the six gets the defaults.
         """
-        return cls(**TABLE_2.get(name, {})).but(**changes)
+        return cls(**_STATED.get(name, {}), **_TUNED.get(name, {})).but(**changes)
 
 
 # What the paper's section 5.2 and Table 2 state for each target.
@@ -94,7 +94,8 @@ _STATED: dict[str, dict[str, Any]] = {
     "rings": {"horizon": 3.0, "beta": 1.1, "parametrisation": "hybrid", "radius_feature": True},
 }
 
-# Fixed on these grounds before it was run. It must never be changed to improve a result.
+# What the literal reading takes where the paper is silent, each with its reason. These were fixed
+# before any run, and must never be changed to improve a result.
 _PLAIN_READING: dict[str, Any] = {
     "outside_box": "keep",  # the equation for q_broad has a whole Gaussian
     "train_steps": 2000,  # the only K that Table 2 gives
@@ -107,10 +108,9 @@ _PLAIN_READING: dict[str, Any] = {
     "hybrid_power": 2.0,  # the least whole power that needs an exponent
 }
 
-# Searched for until each target's W1 came within twice the printed value.
+# What the tuned reading changes. We searched until each W1 came within twice the printed value.
 _TUNED: dict[str, dict[str, Any]] = {
     "quartic": {"train_steps": 5000, "rollout_start": "replay"},
     "correlated_gaussian": {"train_steps": 3000, "rollout_start": "replay"},
     "rings": {"detach_step": True},
 }
-TABLE_2 = {name: stated | _TUNED.get(name, {}) for name, stated in _STATED.items()}

@@ -45,23 +45,28 @@ class Archive(NamedTuple):
     tensors: dict[str, Tensor]
 
     def checksum(self, dtypes: bool = True) -> str:
-        digest = hashlib.sha256(json.dumps([self.kind, self.details], sort_keys=True).encode())
+        """The SHA-256 of the whole. Format 1 of a sampler left out the tensors' `dtypes`."""
+        description = json.dumps([self.kind, self.details], sort_keys=True)
+        digest = hashlib.sha256(description.encode())
         for name, tensor in sorted(self.tensors.items()):
-            label = f"{name}{tuple(tensor.shape)}{tensor.dtype if dtypes else ''}"
+            label = f"{name}{tuple(tensor.shape)}"
+            if dtypes:
+                label += str(tensor.dtype)
             digest.update(label.encode() + tensor.numpy().tobytes())
         return digest.hexdigest()
 
     def is_intact(self, version: int, checksum: str, sort: Format) -> bool:
         """Whether this is what was saved."""
-        oldest = version == 1 and sort is SAMPLER
-        # Format 1 held one mask and real floats. No two of those have the same size, so any other
-        # dtype that fits a tensor's bytes is of the wrong sort.
-        if oldest and not all(
+        if version == 1 and sort is SAMPLER:
+            return self._has_dtypes_of_format_1() and self.checksum(dtypes=False) == checksum
+        return version in range(1, sort.version + 1) and self.checksum() == checksum
+
+    def _has_dtypes_of_format_1(self) -> bool:
+        """Format 1 held floats and one mask. A changed dtype of the same size is neither."""
+        return all(
             tensor.dtype == torch.bool if name == "warp.heavy" else tensor.is_floating_point()
             for name, tensor in self.tensors.items()
-        ):
-            return False
-        return version in range(1, sort.version + 1) and self.checksum(not oldest) == checksum
+        )
 
     def section(self, prefix: str, device: torch.device) -> dict[str, Tensor]:
         """The tensors named `prefix.something`."""
@@ -100,7 +105,9 @@ def read(path: FilePath, sort: Format = SAMPLER) -> Archive:
         with safetensors.safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["rbds"])
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if (header.get("kind") == "checkpoint") != (sort.noun == "checkpoint"):
+        is_checkpoint = header.get("kind") == "checkpoint"
+        wants_checkpoint = sort.noun == "checkpoint"
+        if is_checkpoint != wants_checkpoint:
             problem = f"is another sort of rbds file, and not a {sort.noun}"
         elif header["format"] > sort.version:
             problem = f"has format {header['format']}, newer than this rbds reads: upgrade rbds"

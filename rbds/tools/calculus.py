@@ -8,19 +8,24 @@ from torch import Tensor
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """A function of each row and its gradient. Both stay differentiable unless grad is off."""
-    training = torch.is_grad_enabled()
+    keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
+        if not x.requires_grad:
+            x = x.detach().requires_grad_()
         value = function(x)
-        (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=training)
-    return value if training else value.detach(), gradient
+        # Rows do not affect each other, so the gradient of their sum holds the gradient of each.
+        (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=keep_graph)
+    if not keep_graph:
+        value = value.detach()
+    return value, gradient
 
 
 def tangent(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """A function's value, with its gradient but no higher derivative, which it need not have."""
     with torch.no_grad():
         value, gradient = value_and_gradient(function, x.detach())
-    return value + (gradient * (x - x.detach())).sum(1)
+    offset = x - x.detach()  # its value is zero, but its slope in x is one
+    return value + (gradient * offset).sum(1)
 
 
 def hessian(gradient: Tensor, x: Tensor) -> Tensor:

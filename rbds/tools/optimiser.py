@@ -21,9 +21,12 @@ class Optimiser:
         self.weight_decay = weight_decay
         self.max_norm = max_norm
         self.weights = nn.utils.parameters_to_vector(self.parameters).detach()
-        nn.utils.vector_to_parameters(self.weights, self.parameters)  # now views of the vector
-        self.average, self.latest = self.weights.clone(), self.weights.clone()
-        self.moments = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
+        # Make each parameter a view of the vector, so that a change to the vector reaches it.
+        nn.utils.vector_to_parameters(self.weights, self.parameters)
+        self.average = self.weights.clone()
+        self.latest = self.weights.clone()
+        self.first_moment = torch.zeros_like(self.weights)
+        self.second_moment = torch.zeros_like(self.weights)
         self.steps = self.weights.new_zeros((), dtype=torch.float32)
 
     def step(self, loss: Tensor, rate: float) -> bool:
@@ -33,19 +36,19 @@ class Optimiser:
         norm = float(gradient.norm())
         if not math.isfinite(norm + loss.item()):
             return False
-        gradient *= min(1.0, self.max_norm / (norm + 1e-6))
+        gradient *= min(1.0, self.max_norm / (norm + 1e-6))  # as torch's clip_grad_norm_ does
         self.descend(gradient, rate)
         return True
 
     def descend(self, gradient: Tensor, rate: float) -> None:
-        first, second = self.moments
+        """One step of AdamW, with torch's default constants."""
         adamw(
-            [self.weights],
-            [gradient],
-            [first],
-            [second],
-            [],
-            [self.steps],
+            params=[self.weights],
+            grads=[gradient],
+            exp_avgs=[self.first_moment],
+            exp_avg_sqs=[self.second_moment],
+            max_exp_avg_sqs=[],
+            state_steps=[self.steps],
             fused=True,
             amsgrad=False,
             beta1=0.9,

@@ -33,7 +33,9 @@ def pick(weights: Tensor, levels: Tensor) -> Tensor:
     """The index at which the cumulative share of `weights` first passes each level."""
     cumulative = weights.cumsum(0)
     index = torch.searchsorted(cumulative, levels * cumulative[-1], right=True)
-    return index.clamp_max(torch.searchsorted(cumulative, cumulative[-1]))
+    # A level of 1 is never passed. It gets the last index whose weight is not zero.
+    last = torch.searchsorted(cumulative, cumulative[-1])
+    return index.clamp_max(last)
 
 
 def categorical(generator: Generator, weights: Tensor, count: int) -> Tensor:
@@ -44,7 +46,8 @@ def categorical(generator: Generator, weights: Tensor, count: int) -> Tensor:
 def systematic(generator: Generator, weights: Tensor, count: int) -> Tensor:
     """Indices in proportion to `weights`, with the least resampling noise, in random order."""
     order = torch.randperm(count, generator=generator, device=generator.device)
-    return pick(weights.double(), (order + uniform(generator, 1)) / count)
+    levels = (order + uniform(generator, 1)) / count  # evenly spaced, with one random shift
+    return pick(weights.double(), levels)
 
 
 def linear(generator: Generator, inputs: int, outputs: int, zero: bool = False) -> nn.Linear:
@@ -52,7 +55,7 @@ def linear(generator: Generator, inputs: int, outputs: int, zero: bool = False) 
     # On the meta device torch's own initialiser draws nothing from the global generator.
     layer = nn.Linear(inputs, outputs, device="meta")
     bound = 0.0 if zero else 1 / math.sqrt(inputs)
-    for name, shape in (("weight", (outputs, inputs)), ("bias", (outputs,))):
-        values = bound * (2 * uniform(generator, *shape, dtype=torch.float32) - 1)
-        setattr(layer, name, nn.Parameter(values))
+    for name, empty in list(layer.named_parameters()):
+        shares = uniform(generator, *empty.shape, dtype=torch.float32)
+        setattr(layer, name, nn.Parameter(bound * (2 * shares - 1)))
     return layer

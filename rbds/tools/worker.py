@@ -1,6 +1,7 @@
 """Calling a NumPy log-density. A pool's workers run this, so it does not import torch."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ class ArrayFunction(NamedTuple):
 
     log_prob: Callable[[Any], Any]
     looped: bool  # whether it is called one point at a time
-    keys: tuple[str, ...] | None  # if it takes a dict
+    keys: tuple[str, ...] | None  # the names of the coordinates, if it takes them as a dict
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The values, in the function's own type. It may raise."""
@@ -25,15 +26,19 @@ class ArrayFunction(NamedTuple):
 
     def attempt(self, x: np.ndarray) -> tuple[np.ndarray, int]:
         """The values, with NaN where the function raises, and how many rows it was given twice."""
-        if whole := not self.looped or len(x) == 1:
-            try:
-                return self.values(x).astype(float), 0
-            except (FormError, MemoryError):
-                raise
-            except Exception:  # `faults.audit` raises it again if it lies beside real mass
-                if len(x) == 1:
-                    return np.full(1, np.nan), 0
-        return np.concatenate([self.attempt(row[None])[0] for row in x]), len(x) * whole
+        if self.looped and len(x) > 1:
+            return self._attempt_each_row(x), 0
+        try:
+            return self.values(x).astype(float), 0
+        except (FormError, MemoryError):
+            raise
+        except Exception:  # `faults.audit` raises it again if its point lies beside real mass
+            if len(x) == 1:
+                return np.full(1, np.nan), 0
+        return self._attempt_each_row(x), len(x)  # to find which rows made the batch fail
+
+    def _attempt_each_row(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.attempt(row[None])[0] for row in x])
 
     def _called(self, x: np.ndarray) -> np.ndarray:
         given = x.copy() if self.keys is None else dict(zip(self.keys, x.T.copy(), strict=True))
@@ -48,29 +53,38 @@ class ArrayFunction(NamedTuple):
 
 
 def _numbers(returned: Any) -> np.ndarray:
-    """A copy, since a function may write its next result into the same array."""
+    """What the function returned, as floats, with NaN where it was masked."""
     if isinstance(returned, np.ma.MaskedArray):
         returned = np.ma.filled(returned.astype(float), np.nan)
-    unit = getattr(returned, "unit", getattr(returned, "units", None))
-    if unit is not None and hasattr(returned, "to"):  # astropy or pint, whose unit has a scale
-        try:
-            returned = returned.to("")
-        except (TypeError, ValueError):
-            raise FormError(f"log_prob must have no physical unit, but has {unit}") from None
-        returned = getattr(returned, "magnitude", returned)
-    if not isinstance(returned, tuple):  # emcee's way to return extras
-        try:
+    returned = _without_unit(returned)
+    # A tuple is refused, since it is emcee's way to return extras beside the log-density.
+    if not isinstance(returned, tuple):
+        with suppress(TypeError, ValueError, RuntimeError):  # NumPy cannot make an array of it
+            # A copy, since the function may write its next result into the same array.
             value = np.asarray(returned).copy()
-        except (TypeError, ValueError, RuntimeError):
-            value = np.array(None)
-        if value.dtype.kind in "fiu":
-            return value if value.dtype.kind == "f" else value.astype(float)
+            if value.dtype.kind == "f":
+                return value
+            if value.dtype.kind in "iu":  # integers, signed or unsigned
+                return value.astype(float)
     raise FormError(
         f"log_prob must return one real number for each point, but it returned {returned!r:.100}"
     )
 
 
+def _without_unit(returned: Any) -> Any:
+    """A quantity of astropy's or pint's as a pure number. A unit such as m/km has a scale."""
+    unit = getattr(returned, "unit", getattr(returned, "units", None))
+    if unit is None or not hasattr(returned, "to"):
+        return returned
+    try:
+        returned = returned.to("")
+    except (TypeError, ValueError):
+        raise FormError(f"log_prob must have no physical unit, but has {unit}") from None
+    return getattr(returned, "magnitude", returned)
+
+
 def one_point_advice(given: tuple[int, ...], returned: tuple[int, ...]) -> str:
+    """The error for a function of one point that returns more or less than one number."""
     return (
         f"with vectorized=False, log_prob must return one number for a point of shape {given}, "
         f"but it returned shape {returned}"
@@ -78,6 +92,7 @@ def one_point_advice(given: tuple[int, ...], returned: tuple[int, ...]) -> str:
 
 
 def shape_advice(given: tuple[int, ...], returned: tuple[int, ...]) -> str:
+    """The error for a function of a batch that returns the wrong shape, with its likely cure."""
     cure = "If it takes one point at a time, pass vectorized=False"
     if returned == given:
         cure = "If these are the terms of independent coordinates, add .sum(-1)"

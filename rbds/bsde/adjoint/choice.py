@@ -14,10 +14,10 @@ from rbds.bsde.adjoint.settings import Settings, ladder
 from rbds.bsde.adjoint.states import MovingParticles
 from rbds.bsde.diffusion import Beta, Grid
 from rbds.bsde.losses import Loss
-from rbds.bsde.method import Method
+from rbds.bsde.method import Choice, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
-from rbds.bsde.sampler import Callback, Choice, Sampler, solve
+from rbds.bsde.sampler import Callback, Sampler, solve
 from rbds.density import parse_names
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import LogProb
@@ -26,11 +26,22 @@ from rbds.mcmc.particles import Particles
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 from rbds.tools.soap import Soap
 
-MAX_DIM = 100  # the network is 128 wide, and cannot correct more directions than that
-ROUNDS = (1600, 4000, 12_000)  # steps. Each starts afresh, from the particles that the last left.
-_UNSEEN_DETAIL = 10.0  # times the particles' information: they lag behind in the sharpest places
-_JUDGING_PATHS, _OUTLYING = 2048, 0.005  # the lowest log weights would make the ELBO too noisy
-_GOOD_ENOUGH = 0.025  # nats between log Z and the ELBO. The ESS is then about 0.95.
+MAX_DIM = 100  # the network is 128 units wide, and cannot correct more directions than that
+
+# The training steps of each round. A round starts afresh, from the particles that the last left.
+ROUNDS = (1600, 4000, 12_000)
+
+# The particles lag behind π in its sharpest places, so the grid is made for a target with this
+# many times their information.
+_UNSEEN_DETAIL = 10.0
+
+# A round is judged by the ELBO of fresh paths. The lowest log weights are left out of it, as they
+# would make it too noisy.
+_JUDGING_PATHS = 2048
+_LOWEST_LEFT_OUT = 10
+
+# Training ends once the ELBO is within this many nats of log Z. The ESS is then about 0.95.
+_GOOD_ENOUGH = 0.025
 
 
 def assemble(
@@ -44,11 +55,18 @@ def assemble(
 
 def beta_for(particles: Particles) -> Beta:
     """The ladder that reaches down to the finest detail of the particles."""
-    return partial(ladder, _UNSEEN_DETAIL * float(particles.information().max()))
+    information = float(particles.information().max())
+    return partial(ladder, _UNSEEN_DETAIL * information)
 
 
-_ADVICE = "Train on, or fit again with a larger effort=. Declare hard edges as bounds."
-CHOICE = Choice("bsde", Settings, Particles, assemble, "N = {0.time_steps}, ", _ADVICE)
+CHOICE = Choice(
+    name="bsde",
+    settings=Settings,
+    problem=Particles,
+    assemble=assemble,
+    summary="N = {0.time_steps}, ",
+    advice="Train on, or fit again with a larger effort=. Declare hard edges as bounds.",
+)
 
 
 @torch.inference_mode(False)
@@ -97,7 +115,8 @@ def fit(
         >>> rbds.bsde.fit(lambda x: -(x**4).sum(1), dim=3, train_steps=10, progress=False)
         bsde.Sampler(3 dimensions, N = 128, 10 training steps)
     """
-    if (dim := whole_number("dim", dim)) > MAX_DIM:
+    dim = whole_number("dim", dim)
+    if dim > MAX_DIM:
         raise ValueError(f"dim is {dim:,}, and the largest supported is {MAX_DIM}; try rbds.fit")
     rng = seeded(seed, usable_device(device))
     s = Settings().but(**changes)
@@ -109,24 +128,38 @@ def fit(
     own = OwnParts(network, loss, states)
     particles = Particles.of(log_prob, edges, labels, vectorized, init_scale, effort, rng)
 
-    usual = [math.ceil(effort * steps) for steps in ROUNDS]
-    rounds = [s.train_steps] if "train_steps" in changes else usual
-    losses = list[float]()
-    before = -math.inf
-    earlier = None
+    if "train_steps" in changes:
+        rounds = [s.train_steps]
+    else:
+        rounds = [math.ceil(effort * steps) for steps in ROUNDS]
+
+    losses: list[float] = []
+    previous = None
+    previous_elbo = -math.inf
     for steps in rounds:
-        s = s.but(train_steps=steps, beta=changes.get("beta", beta_for(particles)))
+        beta = changes.get("beta", beta_for(particles))
+        s = s.but(train_steps=steps, beta=beta)
         sampler = solve(CHOICE, particles, s, own, rng, progress, callback, losses)
-        if len(rounds) == 1 or len(sampler.losses) < len(losses) + steps:  # or it was stopped
+        stopped_by_callback = len(sampler.losses) < len(losses) + steps
+        if len(rounds) == 1 or stopped_by_callback:
             break
-        log_weights = sampler._method.draw(_JUDGING_PATHS, rng)[1].nan_to_num(-math.inf)
-        elbo = float(log_weights.sort().values[round(_OUTLYING * _JUDGING_PATHS) :].mean())
-        if log_mean(log_weights) - elbo < _GOOD_ENOUGH:
+        elbo, gap = _elbo_and_gap(sampler._method, rng)
+        if gap < _GOOD_ENOUGH:
             break
-        if earlier and -math.inf < elbo <= before:
-            return earlier
+        # An ELBO of -inf says nothing of which round is the better, so training then goes on.
+        if previous is not None and -math.inf < elbo <= previous_elbo:
+            return previous
         losses = sampler.losses
-        before = elbo
-        earlier = sampler
+        previous = sampler
+        previous_elbo = elbo
         particles = particles.in_new_units()
     return sampler
+
+
+def _elbo_and_gap(method: Method, rng: Generator) -> tuple[float, float]:
+    """The ELBO of fresh paths, and how far it lies below their estimate of log Z."""
+    _, log_weights = method.draw(_JUDGING_PATHS, rng)
+    log_weights = log_weights.nan_to_num(-math.inf)
+    ascending = log_weights.sort().values
+    elbo = float(ascending[_LOWEST_LEFT_OUT:].mean())
+    return elbo, log_mean(log_weights) - elbo

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from rbds.bsde.diffusion import Beta
 from rbds.bsde.settings import BaseSettings, Count, Share, Weight
 
-_COARSEST = 2.0  # noise over signal, squared. Beyond it a law of unit variance is nearly normal.
-_SHORT_OF_PURE_NOISE = 0.996  # the share of the ladder that is used. Its top is infinite noise.
+# Once the square of noise over signal has passed this, a law of unit variance is nearly normal.
+_COARSEST = 2.0
+
+# The top of the ladder is infinite noise, so the grid climbs only this share of it.
+_SHORT_OF_PURE_NOISE = 0.996
 
 
 def ladder(information: float, s: float) -> float:
@@ -18,8 +21,11 @@ def ladder(information: float, s: float) -> float:
     """
     rate = _SHORT_OF_PURE_NOISE * math.log(information * _COARSEST)
     growth = math.exp(rate * s)
-    above = growth - growth / _COARSEST
+
+    # Solving for r gives 1 + r = (information - 1 + above) / (information - below). Its logarithm
+    # has the slope β², and both `above` and `below` grow at the `rate`.
     below = growth / _COARSEST
+    above = growth - below
     return math.sqrt(rate * (above / (information - 1 + above) + below / (information - below)))
 
 

@@ -9,15 +9,17 @@ from rbds.bsde.states import States, noised
 from rbds.mcmc.particles import Particles
 from rbds.tools.randomness import normal
 
-RENEWAL_PATHS = 2048
+RENEWAL_PATHS = 2048  # the sampler's draws from which one renewal resamples
 
 
 class MovingParticles(States):
-    """Markov chains mix slowly in a funnel and not at all between modes. Renewal does both."""
+    """Noised particles. Hamiltonian moves keep them apart, and the sampler's draws renew them.
 
-    # Steps. Moving then takes about a tenth of the time, and renewing a quarter.
-    move_every = 20
-    renew_every = 400
+    Moves alone would mix slowly in a funnel, and not at all between modes.
+    """
+
+    move_every = 20  # training steps, so that moving takes about a tenth of the time
+    renew_every = 400  # training steps, so that renewing takes about a quarter of the time
 
     def __init__(self, model: Model, particles: Particles) -> None:
         self.model = model
@@ -26,10 +28,11 @@ class MovingParticles(States):
     @torch.no_grad()
     def refresh(self, step: int, steps: int, generator: Generator) -> None:
         model = self.model
-        if step and step % self.renew_every == 0:
-            x = normal(generator, RENEWAL_PATHS, model.dim, dtype=torch.float32)
-            x, log_ratio = transport(model.control, model.grid, x, generator, model.step)
-            self.particles.renew(x, model.log_prob(x) + log_ratio, generator)
+        if step > 0 and step % self.renew_every == 0:
+            start = normal(generator, RENEWAL_PATHS, model.dim, dtype=torch.float32)
+            ends, log_ratio = transport(model.control, model.grid, start, generator, model.step)
+            log_weights = model.log_prob(ends) + log_ratio
+            self.particles.renew(ends, log_weights, generator)
         if (step + 1) % self.move_every == 0:
             self.particles.move(generator)
 
