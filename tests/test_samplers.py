@@ -1,6 +1,7 @@
 """What all the samplers promise."""
 
 import math
+from functools import cache
 
 import pytest
 import torch
@@ -25,21 +26,24 @@ def refined(**options):
     return rbds.fit(quartic, 3, **{"progress": False, "effort": 0.15, **options})
 
 
+SMALL = {"train_steps": 5, "time_steps": 12, "width": 16, "depth": 2, "progress": False}
+
+
 def paper(**options):
-    target = rbds.targets.Target("mine", 3, quartic, box=[(-2, 2)] * 3)
-    return rbds.paper.fit(
-        target, **{"progress": False, "train_steps": 5, "time_steps": 30, **options}
-    )
+    return rbds.paper.fit(quartic, box=[(-2, 2)] * 3, **SMALL | options)
 
 
 def mended(**options):
-    target = rbds.targets.Target("mine", 3, quartic, box=[(-2, 2)] * 3)
-    return rbds.mended.fit(target, **{"progress": False, "train_steps": 5, **options})
+    return rbds.mended.fit(quartic, box=[(-2, 2)] * 3, **SMALL | options)
 
 
 def bsde(**options):
-    small = {"progress": False, "train_steps": 5, "time_steps": 12, "effort": 0.25}
-    return rbds.bsde.fit(quartic, 3, **small | options)
+    return rbds.bsde.fit(quartic, 3, effort=0.25, **SMALL | options)
+
+
+@cache
+def with_seed_0(fit):
+    return fit(seed=0)
 
 
 each = pytest.mark.parametrize("fit", [refined, paper, mended, bsde])
@@ -48,7 +52,8 @@ each = pytest.mark.parametrize("fit", [refined, paper, mended, bsde])
 @each
 def test_a_seed_repeats_and_the_global_generator_is_left_alone(fit):
     state = torch.get_rng_state()
-    first, again, other = (fit(seed=seed).sample(50, seed=1).particles for seed in (0, 0, 1))
+    samplers = [with_seed_0(fit), fit(seed=0), fit(seed=1)]
+    first, again, other = (sampler.sample(50, seed=1).particles for sampler in samplers)
     assert torch.equal(first, again) and not torch.equal(first, other)
     assert first.shape == (50, 3) and torch.equal(state, torch.get_rng_state())
 
@@ -63,7 +68,7 @@ def test_every_tensor_is_made_on_the_device_that_was_asked_for(fit):
 
 @each
 def test_bad_counts_seeds_and_devices_are_named(fit):
-    sampler = fit()
+    sampler = with_seed_0(fit)
     for count in (0, -1, 2.5, "9", True):
         with pytest.raises((ValueError, TypeError), match="count"):
             sampler.sample(count)
@@ -88,7 +93,8 @@ def assert_follows_the_tilted_law(draws):
     total, first, second = (
         integrate.quad(lambda x, n=n: x**n * math.exp(2 * x - x**4 + 3), -5, 5)[0] for n in range(3)
     )
-    row, mean = draws.summary()["x1"], first / total
+    row = draws.summary()["x1"]
+    mean = first / total
     assert abs(draws.log_z - math.log(total)) < 4.5 * draws.log_z_se < 0.06
     assert abs(row["mean"] - mean) < 4.5 * row["mcse_mean"]
     assert abs(row["sd"] - math.sqrt(second / total - mean**2)) < 4.5 * row["mcse_sd"]
@@ -105,7 +111,7 @@ def test_weighted_draws_of_the_papers_sampler_follow_a_skewed_law(form):
 
 def test_weighted_draws_of_the_mended_sampler_follow_a_skewed_law():
     target = rbds.targets.Target("tilted", 1, tilted, box=[(-1.5, 2)])
-    sampler = rbds.mended.fit(target, train_steps=0, progress=False)
+    sampler = rbds.mended.fit(target, train_steps=0, width=8, depth=1, progress=False)
     assert_follows_the_tilted_law(sampler.sample(10_000, seed=0))
 
 

@@ -36,7 +36,8 @@ def gamma_and_beta(x):
 
 @pytest.fixture(scope="module")
 def bounded():
-    bounds, names = [(0, None), (0, 1)], ["rate", "share"]
+    bounds = [(0, None), (0, 1)]
+    names = ["rate", "share"]
     return fit(gamma_and_beta, bounds=bounds, names=names, train_steps=450)
 
 
@@ -51,8 +52,10 @@ def test_the_ladder_has_its_stated_form(information):
 
 @pytest.mark.parametrize("blend", [0.0, 0.4, 1.0])
 def test_for_any_blend_the_loss_is_least_at_the_exact_score_and_variance(blend):
-    model, k = fit(time_steps=2, beta=0.8)._model, 1
-    exact, offsets = Solution(QUARTIC, model.grid), torch.zeros(2, requires_grad=True)
+    model = fit(time_steps=2, beta=0.8)._model
+    k = 1
+    exact = Solution(QUARTIC, model.grid)
+    offsets = torch.zeros(2, requires_grad=True)
     model.settings = model.settings.but(batch_size=2000)
     model.target_score = lambda x: -4 * x**3
 
@@ -80,7 +83,8 @@ def test_raw_draws_follow_a_bounded_skewed_law_and_the_two_bounds_hold_log_z(bou
         draws = bounded.sample(4000, seed=0)
     for column, law in zip(draws.particles.T, (stats.gamma(3), stats.beta(2, 4)), strict=True):
         assert stats.kstest(column, law.cdf).statistic < 0.04
-    log_z, noise = math.log(2 / 20), 4 * draws.log_weights.std() / 1024**0.5
+    log_z = math.log(2 / 20)
+    noise = 4 * draws.log_weights.std() / 1024**0.5
     assert abs(draws.log_z - log_z) < 4.5 * draws.log_z_se and draws.ess > 0.9
     assert log_z - 0.05 < draws.elbo < log_z + noise and log_z - noise < draws.eubo < log_z + 0.05
     assert draws.names == ("rate", "share")
@@ -96,8 +100,10 @@ def test_u_and_the_score_are_in_the_users_coordinates(bounded):
 
 
 def test_the_estimate_of_u_is_that_of_quadrature(bounded):
-    model, k = bounded._model, 12
-    nodes, x = torch.cartesian_prod(*[torch.arange(-8, 8, 0.05).double()] * 2), torch.eye(2)
+    model = bounded._model
+    k = 12
+    nodes = torch.cartesian_prod(*[torch.arange(-8, 8, 0.05).double()] * 2)
+    x = torch.eye(2)
     alpha, sigma = signal_and_noise(model.grid.clock[k])
     kernel = -torch.cdist(x.double(), alpha * nodes).square() / (2 * sigma**2)
     log_cell = math.log(0.05**2 / (2 * math.pi * sigma**2))
@@ -107,10 +113,8 @@ def test_the_estimate_of_u_is_that_of_quadrature(bounded):
 
 def test_it_is_saved_pickled_and_trained_on(bounded, tmp_path):
     bounded.save(tmp_path / "saved")
-    loaded, copy = (
-        rbds.load(tmp_path / "saved", gamma_and_beta),
-        pickle.loads(pickle.dumps(bounded)),
-    )
+    loaded = rbds.load(tmp_path / "saved", gamma_and_beta)
+    copy = pickle.loads(pickle.dumps(bounded))
     first, *others = (each.sample(100, seed=1) for each in (bounded, loaded, copy))
     for draws in others:
         assert torch.equal(draws.log_weights, first.log_weights) and draws.names == first.names

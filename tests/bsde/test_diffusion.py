@@ -20,7 +20,9 @@ from rbds.tools.randomness import log_normal, normal
 
 
 def test_euler_step_by_hand():
-    x, z, dw = torch.tensor([2.0]), torch.tensor([-3.0]), torch.tensor([0.25])
+    x = torch.tensor([2.0])
+    z = torch.tensor([-3.0])
+    dw = torch.tensor([0.25])
     # 2 + (½·9·2 + 3·(-3))·0.1 + 3·0.25, and the same with z = 1
     assert euler_step(x, z, 3.0, 0.1, dw) == pytest.approx(2.75)
     assert euler_step(x, z + 4, 3.0, 0.1, dw) == pytest.approx(3.95)
@@ -40,26 +42,29 @@ def test_beta_must_stay_positive():
 
 
 def test_exact_control_reaches_a_multimodal_target():
-    target, grid, rng = (
-        targets.get("mixture"),
-        Grid.uniform(3.0, 300, lambda t: 1 + t / 2),
-        seeded(0),
-    )
+    target = targets.get("mixture")
+    grid = Grid.uniform(3.0, 300, lambda t: 1 + t / 2)
+    rng = seeded(0)
     x, _ = transport(Solution(target, grid).z, grid, normal(rng, 4000, 2), rng)
     floor = max(scores(target.sample(4000, seed), reference(target)).w1 for seed in range(20))
     assert scores(x, reference(target)).w1 < 1.5 * floor
 
 
 def test_path_weights_are_unbiased_for_a_wrong_control_on_a_coarse_grid():
-    target, grid, rng = targets.get("quartic"), Grid.uniform(1.0, 5, lambda t: 1 + t / 3), seeded(0)
+    target = targets.get("quartic")
+    grid = Grid.uniform(1.0, 5, lambda t: 1 + t / 3)
+    rng = seeded(0)
     x, log_ratio = transport(lambda i, x: 0.2 - 1.5 * x, grid, normal(rng, 200_000, 2), rng)
     draws = Draws(x, log_ratio + target.log_prob(x), ("a", "b"))
     assert abs(draws.log_z - target.log_z) < 4 * draws.log_z_se < 0.05
 
 
 def test_mesh_agrees_with_simulation_and_with_the_exact_control():
-    target, grid, rng = targets.get("rings"), Grid.uniform(3.0, 28, 1.1), seeded(0)
-    mesh, solution = Mesh(target, 0.1), Solution(target, grid)
+    target = targets.get("rings")
+    grid = Grid.uniform(3.0, 28, 1.1)
+    rng = seeded(0)
+    mesh = Mesh(target, 0.1)
+    solution = Solution(target, grid)
     near = mesh.points[mesh.points.norm(dim=1) < 8][::500]
     assert torch.allclose(mesh.exact_control(grid)(20, near), solution.z(20, near), atol=1e-5)
     law = mesh.euler(mesh.gaussian, mesh.exact_control(grid), grid)
@@ -72,7 +77,8 @@ def test_mesh_agrees_with_simulation_and_with_the_exact_control():
 @pytest.mark.parametrize("name", ["mixture", "quartic"])
 def test_the_exact_solution_solves_the_pde(name):
     # By Itô's formula the FBSDE says that ∂u/∂t + ½β²(x·∇u + ‖∇u‖² + Δu) = 0.
-    grid, x = Grid.uniform(1.0, 500, lambda t: 1 + t), normal(seeded(0), 10, 2).requires_grad_()
+    grid = Grid.uniform(1.0, 500, lambda t: 1 + t)
+    x = normal(seeded(0), 10, 2).requires_grad_()
     solution = Solution(targets.get(name), grid)
     for i in (100, 300):
         slope = value_and_gradient(partial(solution.u, i), x)[1]
@@ -93,7 +99,8 @@ def test_exact_marginals_follow_the_noised_law(i):
 
 
 def test_control_error_of_a_known_mistake():
-    solution, count = Solution(targets.get("mixture"), Grid.uniform(2.0, 4)), 4000
+    solution = Solution(targets.get("mixture"), Grid.uniform(2.0, 4))
+    count = 4000
     errors = solution.control_error(lambda i, x: solution.z(i, x) + x / 2, count, seeded(0))
     # A coordinate's variance goes from 6.45 towards 1. The sd of ‖x‖² is below its mean.
     expected = [2 * (1 + 5.45 * math.exp(-left)) / 4 for left in (2, 1.5, 1, 0.5)]
@@ -101,14 +108,18 @@ def test_control_error_of_a_known_mistake():
 
 
 def test_the_mesh_carries_moments_exactly_under_a_linear_control():
-    mesh, grid = Mesh(targets.get("quartic"), 0.2), Grid.uniform(0.5, 5, lambda t: 1 + t)
-    push, pull = doubles([0.7, -0.4]), doubles([[1.5, 0.6], [-0.2, 1.0]])
+    mesh = Mesh(targets.get("quartic"), 0.2)
+    grid = Grid.uniform(0.5, 5, lambda t: 1 + t)
+    push = doubles([0.7, -0.4])
+    pull = doubles([[1.5, 0.6], [-0.2, 1.0]])
     law = mesh.euler(mesh.gaussian, lambda i, x: push - x @ pull.T, grid).flatten()
     identity = torch.eye(2).double()
-    mean, cov = 0 * push, identity
+    mean = 0 * push
+    cov = identity
     for beta in (1.5, 1.4, 1.3, 1.2, 1.1):
         step = identity + (beta**2 / 2 * identity - beta * pull) / 10
-        mean, cov = step @ mean + beta * push / 10, step @ cov @ step.T + beta**2 / 10 * identity
+        mean = step @ mean + beta * push / 10
+        cov = step @ cov @ step.T + beta**2 / 10 * identity
     torch.testing.assert_close(law @ mesh.points, mean, atol=1e-4, rtol=0)
     torch.testing.assert_close(
         mesh.points.T.cov(correction=0, aweights=law), cov, atol=1e-4, rtol=0

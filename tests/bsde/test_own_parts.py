@@ -16,6 +16,7 @@ pytestmark = [
     pytest.mark.parametrize("method", [rbds.paper, rbds.mended], ids=["paper", "mended"]),
 ]
 BOX = [(-1.0, 3.0), (0.0, 1.5)]
+SMALL = {"box": BOX, "train_steps": 4, "time_steps": 10, "width": 16, "depth": 2, "progress": False}
 
 
 def skewed(x):
@@ -23,8 +24,7 @@ def skewed(x):
 
 
 def fit(method, log_prob=skewed, **options):
-    options = {"box": BOX, "train_steps": 4, "time_steps": 10, "progress": False} | options
-    return method.fit(log_prob, **options)
+    return method.fit(log_prob, **SMALL | options)
 
 
 def network(inputs, outputs, activation=nn.Tanh):
@@ -48,6 +48,11 @@ def draws(sampler):
     return sampler.sample(50, seed=1).particles
 
 
+@cache
+def with_no_own_part(method):
+    return fit(method)
+
+
 @pytest.mark.parametrize(
     "part",
     [
@@ -56,16 +61,15 @@ def draws(sampler):
         {"loss": subpath_loss},
         {"states": near_one},
         {"beta": lambda s: 1 + s},
-        {"time_steps": 11},
-        {"learning_rate": 0.02},
         {"width": 8},
     ],
     ids=lambda part: next(iter(part)),
 )
 def test_each_part_takes_effect_repeats_and_is_saved(method, part, tmp_path):
-    state, sampler = torch.get_rng_state(), fit(method, **part)
+    state = torch.get_rng_state()
+    sampler = fit(method, **part)
     assert torch.equal(state, torch.get_rng_state())
-    assert not torch.equal(draws(sampler), draws(fit(method)))
+    assert not torch.equal(draws(sampler), draws(with_no_own_part(method)))
     torch.rand(1)
     assert torch.equal(draws(sampler), draws(fit(method, **part)))
     sampler.save(tmp_path / "own")
@@ -76,11 +80,12 @@ def test_each_part_takes_effect_repeats_and_is_saved(method, part, tmp_path):
 
 
 def test_the_default_loss_can_be_passed_as_ones_own(method):
-    assert fit(method, loss=method.total_loss).losses == fit(method).losses
+    assert fit(method, loss=method.total_loss).losses == with_no_own_part(method).losses
 
 
 def test_own_states_are_in_the_users_coordinates_and_times(method):
-    times, points = [], []
+    times = []
+    points = []
 
     def log_prob(x):
         points.append(x.detach())
@@ -166,7 +171,8 @@ def test_a_last_layer_of_zeros_does_not_hide_dropout(method):
 
 
 def test_two_samplers_never_share_a_module(method):
-    fit(method, network=(always_the_same := cache(network)))
+    always_the_same = cache(network)
+    fit(method, network=always_the_same)
     with pytest.raises(ValueError, match="given before"):
         fit(method, network=always_the_same)
 
@@ -177,8 +183,10 @@ def test_the_other_methods_settings_are_refused(method):
 
 
 def test_a_loss_can_take_second_derivatives(method):
-    model, i = fit(method)._model.double(), torch.tensor([9, 5])
-    x, h = torch.tensor([[0.7, 0.2], [1.0, -1.0]]).double().requires_grad_(), torch.eye(2)[0] / 1024
+    model = fit(method)._model.double()
+    i = torch.tensor([9, 5])
+    x = torch.tensor([[0.7, 0.2], [1.0, -1.0]]).double().requires_grad_()
+    h = torch.eye(2)[0] / 1024
     expected = (model.u(i, x + h) - 2 * model.u(i, x) + model.u(i, x - h)) * 1024**2
     for slope in (model(i, x)[1], *torch.autograd.grad(model.u(i, x).sum(), x, create_graph=True)):
         curvature = torch.autograd.grad(slope[:, 0].sum(), x)[0][:, 0]

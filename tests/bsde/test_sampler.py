@@ -38,14 +38,17 @@ def sampler(request):
 
 @given(share=st.floats(0, 1))
 def test_the_score_is_the_slope_of_u_at_any_time(sampler, share):
-    t, x, h = share * sampler.settings.horizon, BANANA.sample(5, seed=0), 0.01 * torch.eye(2)
+    t = share * sampler.settings.horizon
+    x = BANANA.sample(5, seed=0)
+    h = 0.01 * torch.eye(2)
     slopes = torch.stack([sampler.u(t, x + step) - sampler.u(t, x - step) for step in h], 1) / 0.02
     assert torch.allclose(sampler.score(t, x), slopes, atol=0.01)
 
 
 def test_at_the_last_time_u_is_log_pi_and_the_score_is_not_clipped(sampler):
     x = torch.tensor([[0.0, 1.0], [4.0, 3.0]], dtype=torch.float64, requires_grad=True)
-    log_pi, end = BANANA.log_prob(x), torch.tensor(sampler.settings.horizon)
+    log_pi = BANANA.log_prob(x)
+    end = torch.tensor(sampler.settings.horizon)
     (slope,) = torch.autograd.grad(log_pi.sum(), x)
     assert torch.allclose(sampler.u(end, x), log_pi, atol=1e-4) and slope.abs().max() > 20
     assert torch.allclose(sampler.score(end, x), slope, atol=1e-4)
@@ -68,7 +71,8 @@ def test_paths_start_at_u_follow_the_control_and_end_at_the_draws(sampler):
 
 
 def test_y_follows_the_bsde_with_the_noise_that_moved_x():
-    (x, y, z), dt = fit(rbds.paper, beta=1.0).paths(40, seed=3), 2.6 / 12
+    x, y, z = fit(rbds.paper, beta=1.0).paths(40, seed=3)
+    dt = 2.6 / 12
     dw = x.diff(dim=0) - (x[:-1] / 2 + z[:-1]) * dt
     assert torch.allclose(y.diff(dim=0), (z[:-1] * (z[:-1] * dt / 2 + dw)).sum(2), atol=1e-3)
 
@@ -76,12 +80,14 @@ def test_y_follows_the_bsde_with_the_noise_that_moved_x():
 @each
 def test_the_learned_u_and_score_approach_the_exact_ones(method):
     # In this box the mended units are the target's own, so that both share one exact solution.
-    target, errors = TWO_MODES, []
-    for steps in (0, 400):
-        options = {"train_steps": steps, "time_steps": 28, "ema_decay": 0.95}
-        trained = method.fit(target, progress=False, **options)
-        exact = Solution(target, grid := trained.settings.grid())
-        x, t = exact.marginal(20, 500, seeded(0)), 20 * grid.dt
+    quick = {"width": 32, "learning_rate": 0.01, "warmup_steps": 20, "ema_decay": 0.9}
+    errors = []
+    for steps in (0, 200):
+        trained = method.fit(TWO_MODES, **SMALL | quick | {"train_steps": steps, "time_steps": 28})
+        grid = trained.settings.grid()
+        exact = Solution(TWO_MODES, grid)
+        x = exact.marginal(20, 500, seeded(0))
+        t = 20 * grid.dt
         score_error = trained.score(t, x) - exact.z(20, x) / grid.betas[20]
         errors.append([(trained.u(t, x) - exact.u(20, x)).abs().mean(), score_error.abs().mean()])
     assert (torch.tensor(errors[1]) < torch.tensor(errors[0]) / 2).all()
@@ -150,7 +156,8 @@ def test_the_papers_sampler_warns_of_a_lost_mode_only_if_it_has_mass(height):
 
 
 def test_eulers_step_takes_beta_at_its_start():
-    grid, x = Grid.uniform(1.0, 4, lambda s: 2 + s), torch.tensor([[2.0]])
+    grid = Grid.uniform(1.0, 4, lambda s: 2 + s)
+    x = torch.tensor([[2.0]])
     _, mean, sd, _ = euler(lambda i, x: x - 3, grid, 0, x)  # β = 3, Δt = ¼ and z = -1
     assert (mean.item(), sd.item()) == pytest.approx((2 + (9 - 3) / 4, 3 / 2))
 
@@ -164,7 +171,10 @@ def uneven(control, grid, i, x):
 @pytest.mark.parametrize("step", [euler, exact_mean, uneven])
 def test_weights_have_the_mean_c_and_retraced_ones_the_reciprocal(step):
     # A ratio has a finite variance if its denominator has the heavier tails. So two targets.
-    target, grid, rng, count = rbds.targets.get("mixture"), Grid.uniform(0.4, 8), seeded(0), 50_000
+    target = rbds.targets.get("mixture")
+    grid = Grid.uniform(0.4, 8)
+    rng = seeded(0)
+    count = 50_000
 
     def control(i, x):
         return 0.3 - x

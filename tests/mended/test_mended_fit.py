@@ -17,12 +17,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
 
 
 def fit(target, steps):
-    return rbds.mended.fit(target, train_steps=steps, progress=False)
+    return rbds.mended.fit(target, train_steps=steps, width=32, depth=3, progress=False)
 
 
 def test_raw_draws_have_the_masses_and_shapes_of_unequal_skewed_modes():
     def log_prob(x):  # the logs of two Gamma(3) variables, mirrored, with masses 1 and 3
-        left, right = -x[:, 0] - 5, x[:, 0] - 5
+        left = -x[:, 0] - 5
+        right = x[:, 0] - 5
         return torch.logaddexp(3 * left - left.exp(), math.log(3) + 3 * right - right.exp())
 
     sampler = fit(Target("two", 1, log_prob, box=[(-8, 8)]), 700)
@@ -35,7 +36,9 @@ def test_raw_draws_have_the_masses_and_shapes_of_unequal_skewed_modes():
 
 
 def test_units_and_a_constant_in_log_prob_change_nothing():
-    quartic, shift, scale = rbds.targets.get("quartic"), doubles([1e6, -3]), doubles([1e-2, 50])
+    quartic = rbds.targets.get("quartic")
+    shift = doubles([1e6, -3])
+    scale = doubles([1e-2, 50])
     box = (shift + scale * doubles(quartic.box).T).T.tolist()
     moved = Target("moved", 2, lambda x: quartic.log_prob((x - shift) / scale) - 1e7, box=box)
     first, second = (fit(target, 10).sample(100, seed=0) for target in (quartic, moved))

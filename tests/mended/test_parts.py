@@ -17,7 +17,8 @@ from rbds.tools.calculus import value_and_gradient
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal, normal
 
-QUARTIC, GRID = targets.get("quartic"), Settings().grid()
+QUARTIC = targets.get("quartic")
+GRID = Settings().grid()
 
 
 def new_model(log_prob, start):
@@ -38,7 +39,8 @@ class Exact(bsde.Model):
         self.solution = Solution(target, grid)
 
     def forward(self, i, x):
-        u, score = x.new_empty(len(x)), torch.empty_like(x)
+        u = x.new_empty(len(x))
+        score = torch.empty_like(x)
         for k in i.unique().tolist():
             u[i == k] = self.solution.u(k, x[i == k].double()).to(x)
             score[i == k] = self.solution.z(k, x[i == k].double()).to(x) / self.grid.betas[k]
@@ -53,10 +55,13 @@ def test_noise_over_signal_follows_its_formula():
 
 
 def test_the_score_is_the_gradient_of_u():
-    rng, rings = seeded(0), targets.get("rings")
+    rng = seeded(0)
+    rings = targets.get("rings")
     model = new_model(rings.log_prob, [2.0, 0.0]).double()
     model.net[-1].weight.data = normal(rng, 1, Settings().width)
-    i, x, step = torch.arange(112), 4 * normal(rng, 112, 2), 1e-6 * torch.eye(2).double()
+    i = torch.arange(112)
+    x = 4 * normal(rng, 112, 2)
+    step = 1e-6 * torch.eye(2).double()
     with torch.no_grad():
         slopes = [(model(i, x + h)[0] - model(i, x - h)[0]) / 2e-6 for h in step]
         assert torch.allclose(model(i, x)[1], torch.stack(slopes, 1), atol=1e-6)
@@ -73,7 +78,8 @@ def test_a_wall_too_steep_for_float32_still_has_its_softened_slope():
 
 def test_the_peak_rises_in_training_and_not_in_sampling():
     model = new_model(QUARTIC.log_prob, [3.0, 0.0])
-    i, x = torch.tensor([3, 4]), torch.tensor([[1.0, 1.0], [2.0, 0.0]])
+    i = torch.tensor([3, 4])
+    x = torch.tensor([[1.0, 1.0], [2.0, 0.0]])
     model(i, x)
     assert model.peak == -81
     with model.learning():
@@ -82,7 +88,8 @@ def test_the_peak_rises_in_training_and_not_in_sampling():
 
 
 def test_the_mean_of_a_step_is_exact_however_long():
-    (alpha, sigma), x = signal_and_noise(0.7), normal(seeded(0), 5, 2)
+    alpha, sigma = signal_and_noise(0.7)
+    x = normal(seeded(0), 5, 2)
     score = value_and_gradient(lambda x: QUARTIC.log_noised(x, alpha, sigma), x)[1]
     y = torch.linspace(-4, 4, 4001).double()
     posterior = (-(y**4) - (x[..., None] - alpha * y) ** 2 / (2 * sigma**2)).softmax(-1)
@@ -90,7 +97,8 @@ def test_the_mean_of_a_step_is_exact_however_long():
 
 
 def test_a_standard_normal_leaves_no_residual():
-    covs, origin = torch.eye(3).double()[None], torch.zeros(1, 3).double()
+    covs = torch.eye(3).double()[None]
+    origin = torch.zeros(1, 3).double()
     target = targets.mixtures.gaussian_mixture("normal", torch.tensor([7.0]).double(), origin, covs)
     ends = 2 * normal(seeded(0), 20, 3)
     residuals = bsde.subpath_residuals(Exact(target, GRID), ends, seeded(1))
@@ -98,7 +106,8 @@ def test_a_standard_normal_leaves_no_residual():
 
 
 def test_at_the_solution_exp_of_minus_r_has_mean_one_but_r_does_not_have_mean_zero():
-    target, count = targets.get("mixture"), 20_000
+    target = targets.get("mixture")
+    count = 20_000
     exact = Exact(target, Grid.uniform(3.0, 24))
     residuals = bsde.subpath_residuals(exact, target.sample(count, 0), seeded(1), stride=2)
     ratios = (-residuals).exp()
@@ -107,7 +116,8 @@ def test_at_the_solution_exp_of_minus_r_has_mean_one_but_r_does_not_have_mean_ze
 
 
 def test_at_the_solution_the_residual_shrinks_like_the_root_of_the_step():
-    exact, ends = Exact(QUARTIC, Grid.uniform(1.0, 256)), QUARTIC.sample(300, 0)
+    exact = Exact(QUARTIC, Grid.uniform(1.0, 256))
+    ends = QUARTIC.sample(300, 0)
     coarse, fine = (bsde.subpath_residuals(exact, ends, seeded(1), k)[0].std() for k in (4, 1))
     assert coarse / fine == pytest.approx(2, rel=0.25)
 
@@ -132,27 +142,33 @@ def test_points_of_the_box_favour_high_ranks_and_stop_half_way():
 
 @pytest.mark.parametrize("boost", [1.0, 3.0])
 def test_replay_favours_ends_that_the_sampler_draws_too_rarely(boost):
-    covs, origin = torch.eye(1).double()[None], torch.zeros(1, 1).double()
+    covs = torch.eye(1).double()[None]
+    origin = torch.zeros(1, 1).double()
     drawn = targets.mixtures.gaussian_mixture("normal", torch.ones(1).double(), origin, covs)
     model = Exact(drawn, GRID)
     model.log_prob = lambda x: log_normal(x) + 20 * (x[:, 0] > 1)
     replay = states.ReplayedEnds(model, Settings(), boost)
-    ends, tail = ends_of(replay, 800, seeded(0)), 0.1587
+    ends = ends_of(replay, 800, seeded(0))
+    tail = 0.1587
     expected = boost * tail / (boost * tail + 1 - tail)
     assert (ends > 1).double().mean() == pytest.approx(expected, abs=0.045)
 
 
 def test_states_at_an_earlier_time_are_noised_ends():
-    rule, rng = states.ReplayedEnds(new_model(log_normal, [0.0]), Settings()), seeded(0)
-    rule.queue, (alpha, sigma) = torch.full((7, 1), 3.0), signal_and_noise(GRID.clock[60])
+    rule = states.ReplayedEnds(new_model(log_normal, [0.0]), Settings())
+    rng = seeded(0)
+    rule.queue = torch.full((7, 1), 3.0)
+    alpha, sigma = signal_and_noise(GRID.clock[60])
     x = rule(torch.full((4000,), 60), rng)
     assert stats.kstest(x[:, 0], stats.norm(3 * alpha, sigma).cdf).pvalue > 1e-3
 
 
 @given(st.integers(1, 30), st.integers(1, 9))
 def test_any_stride_fits_any_grid(steps, stride):
-    covs, origin = torch.eye(1).double()[None], torch.zeros(1, 1).double()
+    covs = torch.eye(1).double()[None]
+    origin = torch.zeros(1, 1).double()
     target = targets.mixtures.gaussian_mixture("normal", torch.ones(1).double(), origin, covs)
-    exact, rng = Exact(target, Settings(time_steps=steps).grid()), seeded(0)
+    exact = Exact(target, Settings(time_steps=steps).grid())
+    rng = seeded(0)
     residuals = bsde.subpath_residuals(exact, normal(rng, 5, 1), rng, stride)
     assert len(residuals) == math.ceil(steps / stride) and residuals.abs().max() < 1e-6

@@ -32,7 +32,8 @@ def rms(values):
 
 
 def test_the_noising_sde_has_its_signal_and_noise():
-    x, rng = torch.full((10_000,), 3.0).double(), seeded(0)
+    x = torch.full((10_000,), 3.0).double()
+    rng = seeded(0)
     for beta in reversed(GRID.betas[1:]):
         x += -(beta**2) * x * GRID.dt / 2 + beta * GRID.dt**0.5 * normal(rng, len(x))
     alpha, sigma = signal_and_noise(GRID.clock[0])
@@ -55,7 +56,8 @@ def test_the_noised_density_solves_fokker_planck(name):
 
 
 def test_u_is_the_shifted_log_density():
-    target, x = targets.get("correlated_gaussian"), normal(seeded(0), 10, 2)
+    target = targets.get("correlated_gaussian")
+    x = normal(seeded(0), 10, 2)
     integral = (1.5**3 - 1) / 3  # of β² = (1 + s)², over the half of the noising that is left
     signal = math.exp(-integral)
     cov = signal * doubles([[1, 0.95], [0.95, 1]]) + (1 - signal) * torch.eye(2).double()
@@ -66,7 +68,8 @@ def test_u_is_the_shifted_log_density():
 
 def along_paths(error):
     """Y* at both ends, and Z*, Z and dW between, where Z = Z* - `error`(x) steers the paths."""
-    exact, rng = Solution(TWO_MODES, GRID), seeded(0)
+    exact = Solution(TWO_MODES, GRID)
+    rng = seeded(0)
     start = exact.marginal(0, 2000, rng)
     moves = list(simulate(lambda i, x: exact.z(i, x) - error(x), GRID, start, rng))
     x, z, dw = (torch.stack([getattr(move, part) for move in moves]) for part in ("x", "z", "dw"))
@@ -97,7 +100,8 @@ def test_u_along_wrongly_steered_paths(wrongly_steered):
 def test_the_gap_follows_its_equation(wrongly_steered):
     first, goal, z_star, z, dw = wrongly_steered
     gap = first - (goal - bsde_increment(z, GRID.dt, dw).sum(0))  # Y is run back from its goal
-    drift, noise = ((z_star - z) ** 2 / 2 * GRID.dt).sum((0, 2)), ((z_star - z) * dw).sum((0, 2))
+    drift = ((z_star - z) ** 2 / 2 * GRID.dt).sum((0, 2))
+    noise = ((z_star - z) * dw).sum((0, 2))
     assert rms(gap - (drift - noise)) < 0.2 < 0.4 < rms(gap + drift + noise)
 
 
@@ -114,7 +118,8 @@ def test_a_bounded_error_makes_the_gap_a_fair_game(wrongly_steered):
 
 def test_a_bsde_holds_from_its_end_and_from_its_start():
     # With f = -Z²/2 and the goal W²/2 at time 1, Y = W²/(4 - 2t) + log(2 - t)/2.
-    dw, t = normal(seeded(0), 1000, 200, 1) / 1000**0.5, torch.linspace(0, 1, 1001)[:, None, None]
+    dw = normal(seeded(0), 1000, 200, 1) / 1000**0.5
+    t = torch.linspace(0, 1, 1001)[:, None, None]
     w = torch.cat([0 * dw[:1], dw.cumsum(0)])
     y = (w**2 / (4 - 2 * t) + (2 - t).log() / 2)[..., 0]
     steps = bsde_increment((w / (2 - t))[:-1], 0.001, dw)
@@ -129,7 +134,8 @@ def hybrid():
 
 
 def test_the_controls_end_at_the_targets_score(hybrid):
-    x, end = normal(seeded(1), 10, 2), torch.full((10,), 400)
+    x = normal(seeded(1), 10, 2)
+    end = torch.full((10,), 400)
     known = 2 * value_and_gradient(MIXTURE.log_prob, x)[1]
     exact = Solution(MIXTURE, hybrid.grid).z(400, x)
     for z in (exact, hybrid.gradient_z(end, x), hybrid.hybrid_z(end, x)):
@@ -138,7 +144,9 @@ def test_the_controls_end_at_the_targets_score(hybrid):
 
 @pytest.mark.parametrize("loss", [residual_loss, consistency_loss])
 def test_a_loss_is_the_mean_over_its_batch(hybrid, loss):
-    i, x, dw = torch.tensor([0, 150, 399]), normal(seeded(1), 3, 2), normal(seeded(2), 1, 3, 2)
+    i = torch.tensor([0, 150, 399])
+    x = normal(seeded(1), 3, 2)
+    dw = normal(seeded(2), 1, 3, 2)
     each = [loss(hybrid, Batch(i[[j]], x[[j]], dw[:, [j]])).item() for j in range(3)]
     assert loss(hybrid, Batch(i, x, dw)).item() == pytest.approx(sum(each) / 3)
 

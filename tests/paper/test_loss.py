@@ -35,12 +35,15 @@ def batch(i, *increments):
 
 def test_local_loss():
     # z = -2, x' = 1 + (2 - 4)/2 + 2·¼ = ½. Δu = 1.375 - 2.5, and ΔY = 1 - ½.
-    model, pairs = by_hand(), batch(0, 0.25)
+    model = by_hand()
+    pairs = batch(0, 0.25)
     assert residual_loss(model, pairs).item() == pytest.approx(1.625**2)
 
 
 def test_local_loss_clips_z():
-    model, pairs, z = by_hand(clip=True), batch(0, 0.0), 4 * math.tanh(-0.5)
+    model = by_hand(clip=True)
+    pairs = batch(0, 0.0)
+    z = 4 * math.tanh(-0.5)
     residual = (-((2 + z) ** 2) / 2 + 1.5) - 2.5 - z**2 / 4
     assert residual_loss(model, pairs).item() == pytest.approx(residual**2)
 
@@ -52,7 +55,8 @@ def test_rollout_loss():
 
 def test_consistency_and_total_loss():
     # At t = ½ with p = 2: z = ¼(-2) + ¾(2) = 1, against β∇u = -2. Then x' = 3, Δu = -4.5 - 1.
-    model, pairs = by_hand(parametrisation="hybrid", hybrid_power=2.0), batch(1, 0.0)
+    model = by_hand(parametrisation="hybrid", hybrid_power=2.0)
+    pairs = batch(1, 0.0)
     assert consistency_loss(model, pairs).item() == pytest.approx(9)
     assert weighted_sum(model, pairs, None).item() == pytest.approx(5.75**2 + 0.25 * 9)
     total = weighted_sum(by_hand(), batch(0, 0.25), batch(0, 0.25, -0.5))
@@ -62,8 +66,11 @@ def test_consistency_and_total_loss():
 def test_path_loss():
     rng = seeded(5)
     x, first, second = (float(normal(rng, 1, 1, dtype=torch.float32)) for _ in range(3))
-    first, second = first / 2**0.5, second / 2**0.5
-    middle, end = 2 * first, 2 * second  # the drift cancels the state exactly
+    first = first / 2**0.5
+    second = second / 2**0.5
+    # In each step the drift cancels the state exactly.
+    middle = 2 * first
+    end = 2 * second
     y = -(x**2) / 2 + 3 + (x**2 - 2 * x * first) + (middle**2 - 2 * middle * second)
     settings = by_hand().settings.but(train_steps=0)
     sampler = rbds.paper.fit(by_hand().log_prob, settings, box=[(-1, 1)], progress=False)
@@ -82,9 +89,11 @@ def test_clip_level_follows_the_quantile_within_its_limits(size, aim):
 @pytest.mark.parametrize("detach_step", [False, True])
 def test_gradients_pass_through_the_steps_unless_they_are_stopped(form, detach_step):
     model = by_hand(parametrisation=form, detach_step=detach_step, zero_last_layer=False, clip=True)
-    batches, weights = (batch(0, 0.25), batch(0, 0.25, -0.5)), list(model.parameters())
+    batches = (batch(0, 0.25), batch(0, 0.25, -0.5))
+    weights = list(model.parameters())
     slopes = torch.autograd.grad(weighted_sum(model, *batches), weights, materialize_grads=True)
-    direction, losses = [normal(seeded(1), *w.shape) for w in weights], []
+    direction = [normal(seeded(1), *w.shape) for w in weights]
+    losses = []
     for shift in (1e-6, -2e-6):
         for weight, along in zip(weights, direction, strict=True):
             weight.data += shift * along
@@ -94,7 +103,8 @@ def test_gradients_pass_through_the_steps_unless_they_are_stopped(form, detach_s
 
 
 def test_the_clip_level_follows_the_local_batch_and_only_in_training():
-    model, far = by_hand(clip=True, clip_smoothing=0.0), batch(0, 0.0, 0.0)
+    model = by_hand(clip=True, clip_smoothing=0.0)
+    far = batch(0, 0.0, 0.0)
     batches = batch(0, 0.25), far._replace(x=5 * far.x)
     outside = weighted_sum(model, *batches)
     assert model.clip_level == 4
@@ -104,7 +114,8 @@ def test_the_clip_level_follows_the_local_batch_and_only_in_training():
 
 
 def test_clip_level_settles_on_the_quantile_of_a_known_law():
-    model, levels = by_hand(clip_smoothing=0.5), (torch.arange(4000).double() + 0.5) / 4000
+    model = by_hand(clip_smoothing=0.5)
+    levels = (torch.arange(4000).double() + 0.5) / 4000
     for _ in range(20):  # Z is minus an exponential, so its size has the 98% point log 50
         model.adapt_clip_level(levels.log().view(-1, 2))
     assert model.clip_level.item() == pytest.approx(1.35 * math.log(50), rel=0.005)

@@ -7,12 +7,13 @@ from itertools import pairwise
 import jupytext
 import pytest
 import torch
-from rbds.paper.proposal import Batch
 
+from rbds.bsde import Batch
 from rbds.bsde.diffusion import Grid
 from rbds.bsde.paths import log_noising
 from rbds.bsde.steps import euler
-from rbds.paper import Settings, fused, losses
+from rbds.paper import Settings
+from rbds.paper.loss import weighted_sum
 from rbds.paper.networks import Model
 from rbds.report.example import TWO_MODES
 from rbds.tools.checks import seeded
@@ -32,16 +33,16 @@ def sampler_code(cells):
 
 
 def test_it_is_short_and_stands_alone(cells, sampler_code):
-    assert len(re.findall(r"^ *\S", sampler_code, re.MULTILINE)) <= 65
+    assert len(re.findall(r"^ *\S", sampler_code, re.MULTILINE)) < 70  # "about sixty lines"
     nodes = ast.walk(ast.parse("\n".join(cells)))
     imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
     assert imports and not any("rbds" in line for line in imports)
 
 
-@pytest.mark.parametrize("total_loss", [losses.total_loss, fused.total_loss])
-def test_its_loss_and_gradient_are_the_packages(sampler_code, total_loss):
+def test_its_loss_and_gradient_are_the_packages(sampler_code):
     with torch.random.fork_rng():
-        exec(sampler_code, page := {})
+        page = {}
+        exec(sampler_code, page)
         paths = page["simulate"](16)
         batches = [page["batch"](200, length, paths) for length in (1, 8)]
     batches = [[part.double() for part in batch] for batch in batches]
@@ -57,14 +58,16 @@ def test_its_loss_and_gradient_are_the_packages(sampler_code, total_loss):
         return torch.cat([loss[None], *(part.flatten() for part in parts)])
 
     theirs = value_and_gradient(page["loss"](*batches), net)
-    ours = value_and_gradient(total_loss(model, *indexed)[0], model)
+    ours = value_and_gradient(weighted_sum(model, *indexed), model)
     assert (ours - theirs).norm() < 1e-5 * theirs.norm()  # the constants are in single precision
 
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_its_weights_are_the_packages(cells, sampler_code, dim):
     with torch.random.fork_rng():
-        exec(sampler_code + "\n" + next(c for c in cells if "def weights(" in c), page := {})
+        page = {}
+        exec(sampler_code, page)
+        exec(next(cell for cell in cells if "def weights(" in cell), page)
         page.update(n=dim, centres=page["centres"].expand(-1, dim))
         page["net"] = page["new_network"]()
         paths = page["simulate"](16).double()

@@ -21,10 +21,12 @@ def states_for(control=None, **changes):
 
 @pytest.mark.parametrize("outside", ["keep", "clamp", "redraw"])
 def test_broad_states_follow_their_law(outside):
-    count, bell = 20_000, stats.norm(0, 2.2)
+    count = 20_000
+    bell = stats.norm(0, 2.2)
     x = states_for(outside_box=outside, gaussian_share=0.7).broad(count, seeded(0)).numpy()
     for column, (low, high) in zip(x.T, BOX, strict=True):
-        at, flat = np.linspace(-4.1, 4.1, 20), stats.uniform(low, high - low)
+        at = np.linspace(-4.1, 4.1, 20)
+        flat = stats.uniform(low, high - low)
         inside = bell.cdf(at.clip(low, high)) - bell.cdf(low)
         gaussian = {
             "keep": bell.cdf(at),
@@ -36,15 +38,18 @@ def test_broad_states_follow_their_law(outside):
 
 
 def test_replayed_states_have_the_law_of_their_own_time():
-    states = states_for(
-        lambda i, x: 4 - x, replay_paths=100_000
-    )  # so many that few are drawn twice
-    states.refresh(0, 1, rng := seeded(0))
+    # So many paths are stored that few are drawn twice.
+    states = states_for(lambda i, x: 4 - x, replay_paths=100_000)
+    rng = seeded(0)
+    states.refresh(0, 1, rng)
     i, x, _ = draw_batch(states.model, states.on_policy, rng, 4000)
-    mean, variance = 0.0, 1.0
+    mean = 0.0
+    variance = 1.0
     for step in range(4):
         assert stats.kstest(x[i == step, 0], stats.norm(mean, variance**0.5).cdf).pvalue > 1e-4
-        mean, variance = 7 / 8 * mean + 1, (7 / 8) ** 2 * variance + 1 / 4  # x + (4 - x/2)/4 + ΔW
+        # A step takes x to x + (4 - x/2)/4 + ΔW.
+        mean = 7 / 8 * mean + 1
+        variance = (7 / 8) ** 2 * variance + 1 / 4
 
 
 @pytest.mark.parametrize(

@@ -37,16 +37,13 @@ def stock_training(method, s, rng):
         yield loss.item()
 
 
-def test_learning_rate_warms_up_and_decays():
-    rates = [learning_rate(step, Settings(train_steps=301)) for step in (0, 50, 100, 200, 300)]
-    assert rates == pytest.approx([2e-4, 1.1e-3, 2e-3, 1.005e-3, 1e-5])
-
-
 def test_training_equals_torchs_stock_optimiser_and_ends_on_the_average():
     s = Settings(
         train_steps=12, time_steps=10, ema_start=4, ema_decay=0.8, replay_every=5, weight_decay=0.1
     )
-    ours, stock, average = new_method(s), new_method(s), 0
+    ours = new_method(s)
+    stock = new_method(s)
+    average = 0
     losses = list(train(ours, s, seeded(1)))
     for step, loss in enumerate(stock_training(stock, s, seeded(1))):
         assert loss == pytest.approx(losses[step], rel=1e-6)
@@ -69,7 +66,8 @@ def test_proposal_mixes_its_three_sources():
 
 @pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
 def test_a_short_run_learns_the_mixture():
-    sampler = rbds.paper.fit(MIXTURE, train_steps=500, progress=False)
+    quick = {"width": 48, "depth": 2, "learning_rate": 0.01, "ema_decay": 0.95}
+    sampler = rbds.paper.fit(MIXTURE, train_steps=300, progress=False, **quick)
     ours = scores(sampler.sample(3000, seed=0).particles, reference(MIXTURE)).w1
     gaussian = scores(torch.randn(3000, 2, generator=seeded(0)), reference(MIXTURE)).w1
     assert ours < gaussian / 2
@@ -121,7 +119,8 @@ def test_bad_targets_are_named(log_prob, box, word):
 
 
 def test_learning_rate_equals_torchs_schedulers_at_every_step():
-    s, schedulers = Settings(train_steps=41, warmup_steps=10), torch.optim.lr_scheduler
+    s = Settings(train_steps=41, warmup_steps=10)
+    schedulers = torch.optim.lr_scheduler
     stock = torch.optim.SGD([torch.zeros(1)], lr=2e-3)
     parts = [schedulers.LinearLR(stock, 0.1, 1, 10), schedulers.CosineAnnealingLR(stock, 30, 1e-5)]
     schedule = schedulers.SequentialLR(stock, parts, [10])

@@ -18,7 +18,9 @@ def loss(module):
 
 
 def test_steps_equal_torchs_on_both_sides_of_the_clip():
-    ours, theirs, norms = layer(), layer(), []
+    ours = layer()
+    theirs = layer()
+    norms = []
     optimiser = Optimiser(ours, weight_decay=0.1, max_norm=2.0)
     stock = torch.optim.AdamW(theirs.parameters(), lr=0.05, weight_decay=0.1)
     for scale in (0.01, 100.0, 0.3, 10.0, 0.1):
@@ -37,7 +39,8 @@ def test_steps_equal_torchs_on_both_sides_of_the_clip():
     ids=["value", "gradient"],
 )
 def test_a_broken_step_leaves_no_trace(broken):
-    hit, spared = layer(), layer()
+    hit = layer()
+    spared = layer()
     optimiser = Optimiser(hit)
     assert not optimiser.step(broken(hit), 0.05)
     assert optimiser.step(loss(hit), 0.05) and Optimiser(spared).step(loss(spared), 0.05)

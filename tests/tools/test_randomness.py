@@ -18,7 +18,8 @@ def test_pick_inverts_the_distribution_function(cuts):
 
 
 def test_every_place_in_a_resample_is_a_fair_draw():
-    weights, rng = torch.tensor([0.05, 0.6, 0.1, 0.25], dtype=torch.float64), seeded(0)
+    weights = torch.tensor([0.05, 0.6, 0.1, 0.25], dtype=torch.float64)
+    rng = seeded(0)
     resamples = torch.stack([systematic(rng, weights, 3) for _ in range(2000)])
     for place in resamples.T:
         assert stats.chisquare(place.bincount(minlength=4), 2000 * weights).pvalue > 1e-4

@@ -11,7 +11,8 @@ def distance_from_least_squares(kind):
     """After training on inputs whose scales differ a hundredfold, along hidden axes."""
     rng = seeded(0)
     x = normal(rng, 200, 6) * torch.logspace(0, -2, 6) @ torch.linalg.qr(normal(rng, 6, 6))[0]
-    y, layer = x @ normal(rng, 6, 3) + 1, linear(rng, 6, 3).double()
+    y = x @ normal(rng, 6, 3) + 1
+    layer = linear(rng, 6, 3).double()
     optimiser = kind(layer)
     for step in range(1500):
         assert optimiser.step(nn.functional.mse_loss(layer(x), y), 0.05 * (1 - step / 1500))
