@@ -61,31 +61,67 @@ from rbds.bsde.paths import simulate
 from rbds.experiments import catalogue
 from rbds.paper import choice, loss
 from rbds.paper.states import BroadAndReplayed
-from rbds.report import diagrams, figures, moving, page
+from rbds.report import figures, moving, page
 from rbds.targets.diagnostics import reference, scores
 from rbds.targets.exact import Solution
 
 page.setup()
-blue, orange, green = figures.PAPER, figures.MALA, figures.REFINED
-diagrams.flow_chart(
-    {
-        "replay": (0.13, 0.88, "stored\npaths", orange),
-        "pairs": (0.13, 0.52, "draw times\nand states", blue),
-        "step": (0.5, 0.52, "Euler steps,\nand residuals", blue),
-        "adam": (0.87, 0.52, "AdamW\nupdates $\\theta$", blue),
-        "run": (0.87, 0.88, "run the\nsampler", orange),
-        "average": (0.87, 0.1, "averaged\nparameters", green),
-        "sample": (0.5, 0.1, "$N$ Euler steps\nfrom $N(0, I)$", green),
-        "draws": (0.13, 0.1, "draws $X_N$", green),
-    },
-    [
-        ("pairs", "step", ""), ("step", "adam", ""), ("adam", "pairs", "next batch"),
-        ("adam", "run", ""), ("run", "replay", "every 50 steps"), ("replay", "pairs", ""),
-        ("adam", "average", "at the end"), ("average", "sample", ""), ("sample", "draws", ""),
-    ],
-    height=3.6,
-    curved=[("adam", "pairs")],
-)  # fmt: skip
+BLUE = figures.PAPER
+ORANGE = figures.MALA
+GREEN = figures.REFINED
+
+
+def canvas(height):
+    """The unit square, with no axes."""
+    ax = figures.panels(height=height, wide=True)
+    ax.axis("off")
+    return ax
+
+
+def box(x, y, text, colour):
+    frame = {"boxstyle": "round,pad=0.5", "fc": (*colour, 0.15), "ec": colour}
+    return ax.text(x, y, text, ha="center", va="center", bbox=frame)
+
+
+def arrow(start, end, arch=0.0):
+    """From the edge of one box to the edge of another."""
+    style = {
+        "arrowstyle": "-|>",
+        "connectionstyle": f"arc3,rad={arch}",
+        "color": figures.EXACT,
+        "patchA": start.get_bbox_patch(),
+        "patchB": end.get_bbox_patch(),
+    }
+    ax.annotate("", end.get_position(), start.get_position(), arrowprops=style)
+
+
+def note(x, y, text):
+    ax.text(x, y, text, ha="center", va="center", size="small")
+
+
+ax = canvas(height=3.6)
+pairs = box(0.13, 0.52, "draw times\nand states", BLUE)
+steps = box(0.5, 0.52, "Euler steps,\nand residuals", BLUE)
+update = box(0.87, 0.52, "AdamW\nupdates $\\theta$", BLUE)
+arrow(pairs, steps)
+arrow(steps, update)
+arrow(update, pairs, arch=0.27)
+note(0.5, 0.74, "next batch")
+
+run = box(0.87, 0.88, "run the\nsampler", ORANGE)
+store = box(0.13, 0.88, "stored\npaths", ORANGE)
+arrow(update, run)
+arrow(run, store)
+arrow(store, pairs)
+note(0.5, 0.92, "every 50 steps")
+
+average = box(0.87, 0.1, "averaged\nparameters", GREEN)
+sampling = box(0.5, 0.1, "$N$ Euler steps\nfrom $N(0, I)$", GREEN)
+result = box(0.13, 0.1, "draws $X_N$", GREEN)
+arrow(update, average)
+arrow(average, sampling)
+arrow(sampling, result)
+note(0.94, 0.31, "at the end")
 
 # %% [markdown] tags=["caption"]
 r"""
@@ -114,12 +150,15 @@ from rbds.paper.networks import Model
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal, uniform
 
-mixture, rng, beta = rbds.targets.get("mixture"), seeded(0), 1.5
+mixture = rbds.targets.get("mixture")
+rng = seeded(0)
+beta = 1.5
 trial = Settings.literal("mixture", parametrisation="hybrid", beta=beta)
 model = Model(mixture.log_prob, 2, trial, trial.grid(), rng).double()
 
 x = normal(rng, 256, 2)  # some states, and the same time for each
-half_way, end = torch.full((256,), 56), torch.full((256,), 112)
+half_way = torch.full((256,), 56)
+end = torch.full((256,), 112)
 
 # %% [markdown]
 r"""
@@ -493,21 +532,24 @@ The paper's Figure 1 shows how a batch is put together.
 """
 
 # %% tags=["hide-input"]
-diagrams.flow_chart(
-    {
-        "normal": (0.12, 0.88, "$N(0,\\, 2.2^2 I)$", blue),
-        "box": (0.12, 0.55, "uniform on\nthe box $D$", blue),
-        "broad": (0.52, 0.72, "a broad state,\nat any time $t_i$", blue),
-        "paths": (0.12, 0.15, "384 on-policy\npaths", orange),
-        "replay": (0.52, 0.15, "a replayed\npair $(t_i, X_i)$", orange),
-        "batch": (0.9, 0.45, "a batch of\n$m$ pairs", green),
-    },
-    [
-        ("normal", "broad", "50%"), ("box", "broad", "50%"), ("paths", "replay", ""),
-        ("broad", "batch", "80%"), ("replay", "batch", "20%"),
-    ],
-    height=2.6,
-)  # fmt: skip
+ax = canvas(height=2.6)
+wide = box(0.12, 0.88, "$N(0,\\, 2.2^2 I)$", BLUE)
+flat = box(0.12, 0.55, "uniform on\nthe box $D$", BLUE)
+broad = box(0.52, 0.72, "a broad state,\nat any time $t_i$", BLUE)
+arrow(wide, broad)
+arrow(flat, broad)
+note(0.32, 0.86, "50%")
+note(0.32, 0.57, "50%")
+
+on_policy = box(0.12, 0.15, "384 on-policy\npaths", ORANGE)
+replayed = box(0.52, 0.15, "a replayed\npair $(t_i, X_i)$", ORANGE)
+arrow(on_policy, replayed)
+
+both = box(0.9, 0.45, "a batch of\n$m$ pairs", GREEN)
+arrow(broad, both)
+arrow(replayed, both)
+note(0.73, 0.65, "80%")
+note(0.73, 0.24, "20%")
 
 # %% [markdown] tags=["caption"]
 r"""
@@ -629,13 +671,14 @@ $T$, so there the table shows the values that it uses for most other targets.
 # %% tags=["hide-input"]
 rows = []
 for name in rbds.targets.PAPER_NAMES:
-    s, box = Settings.literal(name), rbds.targets.get(name).box
-    form = (
-        s.parametrisation
-        + ", no rollouts" * (not s.rollout_weight)
-        + r", $\lVert x\rVert$ as an input" * s.radius_feature
-    )
-    widths = " by ".join(dict.fromkeys(f"±{high:g}" for _, high in box))
+    s = Settings.literal(name)
+    form = s.parametrisation
+    if s.rollout_weight == 0:
+        form += ", no rollouts"
+    if s.radius_feature:
+        form += r", $\lVert x\rVert$ as an input"
+    edges = [f"±{high:g}" for _, high in rbds.targets.get(name).box]
+    widths = " by ".join(dict.fromkeys(edges))  # a square needs one number only
     rows.append(
         (
             figures.TITLES[name],
@@ -755,7 +798,8 @@ controls = {
     "exact": lambda i, x: exact.z(i, x.double()),
     "learned": sampler.control,
 }
-axes, pushes = figures.panels(2, height=3.4, sharey=True), {}
+axes = figures.panels(2, height=3.4, sharey=True)
+pushes = {}
 for ax, (name, control) in zip(axes, controls.items(), strict=True):
     push = torch.stack([control(i, diagonal).sum(1) for i in range(len(times))], 1)
     pushes[name] = push / 2**0.5
@@ -789,7 +833,8 @@ do without it, the discrepancy and the path loss. Here they are for our sampler.
 """
 
 # %% tags=["nbval-ignore-output"]
-x, t = sampler.paths(500, seed=1).x[100], 100 / 112 * settings.horizon
+x = sampler.paths(500, seed=1).x[100]
+t = 100 / 112 * settings.horizon
 z = sampler.score(t, x)  # with β = 1, this is the direct Z
 size = z.norm(dim=1).median()
 discrepancy = (z - slope(lambda x: sampler.u(t, x), x, h=0.01)).norm(dim=1).median()
@@ -907,11 +952,9 @@ loss of $\Delta t^2/2$.
 
 # %%
 rng = seeded(0)
-t, x, noise = (
-    0.9 * uniform(rng, 100_000, 1),
-    normal(rng, 100_000, 1),
-    normal(rng, 100_000, 1),
-)
+t = 0.9 * uniform(rng, 50_000, 1)
+x = normal(rng, 50_000, 1)
+noise = normal(rng, 50_000, 1)
 
 
 def scaled_loss(theta, dt, remove_curvature_term=False, stop_gradient=False):
@@ -920,7 +963,8 @@ def scaled_loss(theta, dt, remove_curvature_term=False, stop_gradient=False):
     def u(t, x):
         return (-(1 + theta * (1 - t)) * x**2 - (1 - t))[:, 0] / 2
 
-    H, dw = -(1 + theta * (1 - t)), dt**0.5 * noise
+    H = -(1 + theta * (1 - t))
+    dw = dt**0.5 * noise
     z = H * x
     x_next = euler_step(x, z.detach() if stop_gradient else z, 1.0, dt, dw)
     residual = u(t + dt, x_next) - u(t, x) - bsde_increment(z, dt, dw)
@@ -941,7 +985,8 @@ and see what sampler you get. Then shrink the step, and see whether the bottom m
 """
 
 # %% tags=["hide-input"]
-thetas, halvings = np.linspace(-0.6, 0.3, 19), range(0, 9, 2)
+thetas = np.linspace(-0.6, 0.3, 19)
+halvings = range(0, 9, 2)
 curves = {
     k: [float(scaled_loss(theta, 0.1 / 2**k)) for theta in thetas] for k in halvings
 }
@@ -963,7 +1008,8 @@ def final_sd(theta, steps=200):
 
 
 def with_parameter(theta, k):
-    line, sd = np.linspace(-4, 4, 61), final_sd(theta)
+    line = np.linspace(-4, 4, 61)
+    sd = final_sd(theta)
     losses = [
         moving.Curve("local loss", thetas, curves[k], figures.PAPER),
         moving.Curve("without the penalty", thetas, unbiased, figures.EXACT, "dashed"),
@@ -1079,7 +1125,7 @@ bias shrinks, but it does not vanish.
 """
 
 # %%
-grid = torch.linspace(-0.4, 0.1, 101)
+grid = torch.linspace(-0.3, 0.05, 71)
 pde_part = torch.stack(
     [scaled_loss(theta, 0.0002, remove_curvature_term=True) for theta in grid]
 )

@@ -36,7 +36,7 @@ plt.rc("figure", figsize=(6.2, 3))
 warnings.simplefilter("ignore", rbds.ReliabilityWarning)
 
 # %% tags=["parameters"]
-train_steps = 500
+train_steps = 300
 
 # %% [markdown]
 r"""
@@ -90,7 +90,7 @@ def report(sampler):
 report(sampler)
 
 # %% tags=["remove-cell"]
-if train_steps != 500:
+if train_steps != 300:
     page.vary()
 page.claim(
     abs(draws.log_z - log_c) < 4 * draws.log_z_se and draws.elbo < log_c,
@@ -161,8 +161,11 @@ $$
 
 # %% tags=["nbval-ignore-output"]
 def true_u(t, x, T=sampler.settings.horizon):
-    s, y = (T - t) / 2, torch.cartesian_prod(*[torch.arange(-7, 7, 0.1)] * 2)
-    alpha, variance = math.exp(-s), 1 - math.exp(-2 * s)
+    s = (T - t) / 2
+    nodes = torch.arange(-7, 7, 0.1)
+    y = torch.cartesian_prod(nodes, nodes)
+    alpha = math.exp(-s)
+    variance = 1 - math.exp(-2 * s)
     log_kernel = -(torch.cdist(x, alpha * y) ** 2) / (2 * variance)
     log_cell = math.log(0.1**2 / (2 * math.pi * variance))
     return (log_prob(y) + log_kernel + log_cell).logsumexp(1) - 2 * s
@@ -210,7 +213,8 @@ any smooth module will do. This one has skip connections, and a tanh for its act
 class Residual(nn.Module):
     def __init__(self, inputs, outputs, width=48):
         super().__init__()
-        self.first, self.last = nn.Linear(inputs, width), nn.Linear(width, outputs)
+        self.first = nn.Linear(inputs, width)
+        self.last = nn.Linear(width, outputs)
         self.blocks = nn.ModuleList(nn.Linear(width, width) for _ in range(2))
 
     def forward(self, features):
@@ -328,7 +332,8 @@ table.round(2)
 
 # %% tags=["remove-cell", "nbval-skip"]
 # Fifteen fits are too slow for every test run. tests/report/test_teaching.py runs them in small.
-base, others = table.iloc[0], table.iloc[1:]
+base = table.iloc[0]
+others = table.iloc[1:]
 named = {
     side: ", ".join(f"“{name}”" for name in others.index[chosen]) or "no variant"
     for side, chosen in (

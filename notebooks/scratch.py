@@ -39,10 +39,12 @@ from torch import nn
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
-T, N = 4.0, 40  # the horizon, and the number of time steps
+T = 4.0  # the horizon
+N = 40  # the number of time steps
 dt = T / N
 n = 1  # the dimension
-masses, centres = torch.tensor([0.3, 0.7]), torch.tensor([[-2.5], [2.5]])
+masses = torch.tensor([0.3, 0.7])
+centres = torch.tensor([[-2.5], [2.5]])
 
 
 def log_pi(x):
@@ -150,7 +152,8 @@ def residual(t, x, noise):
     for dw in noise:
         z = control(t, x)
         y = y + (z**2 / 2 * dt + z * dw).sum(1, keepdim=True)
-        t, x = t + dt, step(x, z, dw)
+        t = t + dt
+        x = step(x, z, dw)
     return u(t, x) - y
 
 
@@ -175,7 +178,8 @@ from each.
 # %%
 def batch(count, length, paths):
     i = torch.randint(N - length + 1, (count,))
-    normal, uniform = 2.2 * torch.randn(count, n), 8 * torch.rand(count, n) - 4
+    normal = 2.2 * torch.randn(count, n)
+    uniform = 8 * torch.rand(count, n) - 4
     broad = torch.where(torch.rand(count, 1) < 0.5, normal, uniform)
     replayed = paths[i, torch.randint(paths.shape[1], (count,))]
     x = torch.where(torch.rand(count, 1) < 0.2, replayed, broad)
@@ -237,11 +241,13 @@ set_matplotlib_formats("retina")
 plt.rcParams.update(
     {"font.size": 11, "axes.spines.top": False, "axes.spines.right": False}
 )
-line, blue = torch.linspace(-4.5, 4.5, 181)[:, None], "#0173b2"
+line = torch.linspace(-4.5, 4.5, 181)[:, None]
+blue = "#0173b2"
 
 
 def exact_control(t):
-    alpha, x = torch.tensor(-(T - t) / 2).exp(), line.clone().requires_grad_()
+    alpha = torch.tensor(-(T - t) / 2).exp()
+    x = line.clone().requires_grad_()
     gaps = x - alpha * torch.tensor([-2.5, 2.5])
     bumps = torch.tensor([0.3, 0.7]).log() - gaps**2 / (2 - 1.5 * alpha**2)
     return torch.autograd.grad(bumps.logsumexp(1).sum(), x)[0]
@@ -289,7 +295,8 @@ for name, side, mass, centre in (
     ("Left", after < 0, 0.3, -2.5),
     ("Right", after > 0, 0.7, 2.5),
 ):
-    share, x = side.float().mean(), after[side]
+    share = side.float().mean()
+    x = after[side]
     print(
         f"{name} mode: mass {share:.2f} (truth {mass}), "
         f"centre {x.mean():.2f} ({centre}), sd {x.std():.2f} (0.5)"
@@ -356,7 +363,8 @@ def weights(paths):
     alpha = torch.tensor(-dt / 2).exp()
     log_w = log_pi(paths[-1])[:, 0] - log_normal(paths[0], 0, 1)
     for i in range(N):
-        x, x_next = paths[i], paths[i + 1]
+        x = paths[i]
+        x_next = paths[i + 1]
         z = control(torch.full((len(x), 1), i * dt), x)
         log_w += log_normal(x, alpha * x_next, 1 - alpha**2)  # noising
         log_w -= log_normal(x_next, step(x, z, 0), dt)  # Euler
@@ -416,7 +424,7 @@ $$
 
 The new factor is 1 at $t=T$, so the end value is still built in. For the first three quarters of the
 time it is below 0.06, so the network has very little to cancel. We change that one line, and train
-a new network, for half as many steps as before.
+a new network, for a third as many steps as before.
 """
 
 
@@ -426,9 +434,10 @@ def u(t, x):
 
 
 net = new_network()
-train(600)
+train(400)
 paths = simulate(20_000)
-x, w = paths[-1], weights(paths)
+x = paths[-1]
+w = weights(paths)
 report(x, w)
 
 
@@ -473,9 +482,10 @@ n = 2
 masses = torch.tensor([0.1, 0.3, 0.6])
 centres = torch.tensor([[-2.0, -1.5], [2.0, -1.0], [-0.5, 2.0]])
 net = new_network()
-train(600)
+train(400)
 paths = simulate(20_000)
-x, w = paths[-1], weights(paths)
+x = paths[-1]
+w = weights(paths)
 report(x, w)
 
 # %% [markdown]
@@ -585,7 +595,8 @@ look at the effective sample size before you believe a weighted answer.
 """
 
 # %% tags=["nbval-ignore-output"]
-trained, net = net, new_network()
+trained = net
+net = new_network()
 untrained_paths = simulate(20_000)
 untrained_w = weights(untrained_paths)
 report(untrained_paths[-1], untrained_w)
