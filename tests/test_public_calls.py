@@ -1,4 +1,4 @@
-"""Programs that follow a release's API reference go on working."""
+"""Programs that follow the API reference of f549e1c go on working."""
 
 import inspect
 import json
@@ -9,6 +9,7 @@ import pytest
 
 import rbds
 
+# For each call, the name, the kind and the default of each argument.
 CALLS = json.loads((Path(__file__).parent / "fixtures/released-calls.json").read_bytes())
 
 
@@ -16,10 +17,12 @@ CALLS = json.loads((Path(__file__).parent / "fixtures/released-calls.json").read
 def test_a_released_call_keeps_its_arguments_their_order_and_their_defaults(name):
     now = inspect.signature(attrgetter(name)(rbds)).parameters
     for position, (argument, kind, default) in enumerate(CALLS[name]):
-        if (name, argument) == ("mended.fit", "train_steps"):  # now one of its settings
-            assert repr(rbds.mended.Settings().train_steps) == default
-        elif argument != "advice":  # whose default is a message
-            assert default is None or repr(now[argument].default) == default
-            assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == argument
-    added = now.keys() - {argument for argument, *_ in CALLS[name]} - {"changes"}
+        assert argument in now
+        if kind == "POSITIONAL_OR_KEYWORD":
+            assert list(now)[position] == argument
+        if default == "a function":
+            assert callable(now[argument].default)
+        elif default is not None:
+            assert repr(now[argument].default) == default
+    added = now.keys() - {argument for argument, _, _ in CALLS[name]}
     assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
