@@ -8,13 +8,16 @@ from torch import Tensor
 
 from rbds.density import Points
 
-_CROWD_STEPS, _LEADERS = 80, 8  # after so many steps, only so many of the highest climb on
-_CALM_RISE, _CALM_STEPS = 1e-4, 3  # a run has arrived once it expects so little, so often
+_CROWD_STEPS = 80  # that every run may take
+_LEADERS = 8  # the highest runs, which alone climb on after the crowd has stopped
+_CALM_RISE = 1e-4  # nats. A step that promises less is calm.
+_CALM_STEPS = 3  # calm steps in a row, after which a run has arrived
 _DENSE_NUMBERS = 2**18  # in all the runs' matrices, which then stay in the cache
 _MEMORY = 6  # steps that stand in for a matrix where that would be too large
 _TOO_CAUTIOUS = 4.0  # the growth of a guess after a step that showed no curvature
 _SIGN_STEPS = 400  # of Rprop. They bring a log-density of -1e270 within the reach of BFGS.
-_LONGER, _SHORTER = 1.5, 0.5  # what Rprop does to a step
+_LONGER = 1.5  # Rprop's factor on a step whose slope has kept its sign
+_SHORTER = 0.5  # Rprop's factor on a step that has overshot
 INFINITE = 1e30  # a distance that only a function with no top leads to
 
 
@@ -67,11 +70,14 @@ class _Limited(NamedTuple):
         usable = moved[:, None] & (scale > 0) & scale.isfinite()
         scale = torch.where(usable, scale, torch.where(moved[:, None], _TOO_CAUTIOUS, 1.0))
         unit = torch.where(usable, curvature.rsqrt(), 0)
-        steps, changes = (
-            torch.cat([(unit * new).nan_to_num(0, 0, 0)[:, None], old[:, : _MEMORY - 1]], 1)
-            for new, old in ((step, self.steps), (change, self.changes))
-        )
+        steps = _remembered(unit * step, self.steps)
+        changes = _remembered(unit * change, self.changes)
         return _Limited(scale * self.diagonal, steps, changes)
+
+
+def _remembered(new: Tensor, memory: Tensor) -> Tensor:
+    """The memory with a new vector at its front. A full one forgets its oldest."""
+    return torch.cat([new.nan_to_num(0, 0, 0)[:, None], memory[:, : _MEMORY - 1]], 1)
 
 
 def _first_guess(variances: Tensor) -> _Dense | _Limited:
@@ -130,7 +136,8 @@ def approach(evaluate: Callable[[Tensor], Points], starts: Points) -> Points:
     Each coordinate has a step of its own, which grows until its slope changes sign. Only signs
     count, so neither odd units nor a wall of exp(x) can slow it, as both slow BFGS.
     """
-    here = best = starts
+    here = starts
+    best = starts
     steps = starts.x.abs() / 10
     for _ in range(_SIGN_STEPS):
         there = evaluate(here.x + steps * here.score.sign())

@@ -61,7 +61,9 @@ class Components:
         start = 0
         for rows in self._blocks(x):
             squares = torch.addmm(shifts, stacked, rows.T).square_().view(*self.means.shape, -1)
-            found[:, start : (start := start + len(rows))] = squares.sum(1)
+            end = start + len(rows)
+            found[:, start:end] = squares.sum(1)
+            start = end
         return found
 
     def log_joint(self, x: Tensor) -> Tensor:
@@ -108,7 +110,8 @@ class Components:
                 rows = (labels == k).nonzero()[:, 0]
                 y[rows], log_q[rows] = self.margins.draw(k, len(rows), generator)
                 plain[rows] = False
-        y[plain] = standard = normal(generator, int(plain.sum()), y.shape[1])
+        standard = normal(generator, int(plain.sum()), y.shape[1])
+        y[plain] = standard
         log_q[plain] = log_normal(standard)
         x = self.to_global(y, labels)
         return x, self.log_piece(x, labels) - log_q

@@ -19,18 +19,23 @@ from rbds.mcmc.peaks import NEW_MASS, PER_MODE, Peaks, add_peaks, most_peaks
 from rbds.tools.randomness import integers, normal, uniform
 
 _WORK = 1e7  # of a look around a lone peak: a thirtieth of a second, since most have no other
-_PROBES, _RUNS = (256, 8192), (32, 512)  # the fewest and the most
+_FEWEST_PROBES = 256  # around a lone peak, however costly the function is
+_MOST_PROBES = 8192  # around a lone peak, however cheap the function is
+_LONE_RUNS = 32  # of BFGS, in a look around a lone peak
+_MOST_RUNS = 512  # of BFGS, in a look around several peaks
 _SEVERAL = 16  # times as many probes, once a second mode has shown that there may be more
-_DOUBLING = 1.5  # of those, for each dimension: a basin's share of the space shrinks so fast
+# A basin's share of the space shrinks with each dimension. So the probes around several modes grow
+# by this factor for each, until they reach `_SEVERAL`.
+_GROWTH = 1.5
 _MOST_ROUNDS = 8
 _FARTHEST = 1000.0  # widths of the widest peak, in each coordinate
 _FROM_ORIGIN = 0.25  # the share of the probes that are centred on the starting cloud
-_AT_SPACING = 0.75  # and that of those whose radius is from ¼ to 2 times a known peak's
+_AT_SPACING = 0.75  # the share of the probes whose radius is from ¼ to 2 times a known peak's
 _LONGEST_PUSH = 1.5  # away from a known peak, in its distances from the centre
 _UNEXPLAINED = 1.0  # nats
 _CAUTION = 0.1  # of a first step, which must not leap out of a narrower mode's basin
 _MADE_UP = 32  # modes on which the probes are tried
-_APART = 4.0  # widths in each coordinate, between those and a lone peak. The reach hardly varies.
+_APART = 4.0  # widths in each coordinate, from a lone peak to a made-up mode. It hardly matters.
 _UNEQUAL = 0.95  # a ratio of two modes' widths, beyond what a slight skew would give
 _LEVEL = 0.2  # nats in one width. A steeper top is a run that stalled in a funnel, and no mode.
 _BLOCK = 2**18  # numbers at a time, which then stay in the cache
@@ -50,13 +55,13 @@ def deflate(
 
     Returns the peaks, how many were known before the last round, and that round's reach.
     """
-    least, most = _PROBES
-    affordable = effort * min(max(_WORK / work_of_a_point(density), least), most)
-    several = affordable * min(_DOUBLING ** min(density.dim - 6, _SEVERAL), _SEVERAL)
+    paid = _WORK / work_of_a_point(density)
+    affordable = effort * min(max(paid, _FEWEST_PROBES), _MOST_PROBES)
+    several = affordable * min(_GROWTH ** min(density.dim - 6, _SEVERAL), _SEVERAL)
     for _ in range(_MOST_ROUNDS):
         known = len(peaks.roots)
         modes = int((peaks.log_masses.softmax(0) > NEW_MASS).sum())
-        runs = min(PER_MODE * modes, _RUNS[1]) if modes > 1 else _RUNS[0]
+        runs = min(PER_MODE * modes, _MOST_RUNS) if modes > 1 else _LONE_RUNS
         rivals = math.ceil((affordable if modes == 1 else several) / runs)
         tops, narrowest = _look(density, peaks, origin, runs, rivals, rng)
         peaks = add_peaks(density, peaks, tops)
@@ -98,7 +103,8 @@ def _look(
     met = []
     for block in torch.arange(runs).split(max(_BLOCK // (rivals * dim), 8)):
         y = _probes(places, origin, len(block) * rivals, rng)
-        log_p = density.log_prob(x := torch.addmm(centre, y, root.T))
+        x = torch.addmm(centre, y, root.T)
+        log_p = density.log_prob(x)
         log_q = (heights[:, None] - known.distances(x) / 2).logsumexp(0)
         depths = torch.where(log_p > log_q + _UNEXPLAINED, (top - log_p) / (top - log_q), math.inf)
         groups = log_q.argsort().view(-1, rivals)  # alike in depth, so every radius gets starts
@@ -118,7 +124,7 @@ def _look(
 
 def _probes(places: Tensor, origin: Tensor, count: int, rng: Generator) -> Tensor:
     """Points over a ladder of radii, pushed to the side away from one of the peaks' `places`."""
-    (anchor, near, push, rung) = uniform(rng, 4, count, 1)
+    anchor, near, push, rung = uniform(rng, 4, count, 1)
     dim = places.shape[1]
     centres = origin * (anchor < _FROM_ORIGIN)
     away = centres - places[integers(rng, len(places), count)]

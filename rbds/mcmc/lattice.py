@@ -18,9 +18,11 @@ MOST_DIM = 10  # beyond it, no affordable lattice is finer than the starts of BF
 _WORK = 3e8  # of one scan: about a second
 _OWN_WORK = 8  # of making one coordinate of one point
 _FINEST = {1: 17, 2: 18, 3: 20, 4: 21, 5: 23}  # log₂ of the most points, by dimension
-_COARSE, _FEWEST = 17, 10  # the same above five dimensions, and the least in any
-_MOST = 24  # with any effort, since a point takes some 30 bytes
-_LATTICES_TRIED, _TRIAL_NUMBERS = 8, 2**20  # at most, and the numbers that trying them may take
+_COARSE = 17  # log₂ of the most points, above five dimensions
+_FEWEST = 10  # log₂ of the fewest points
+_MOST = 24  # log₂ of the most points with any effort, since a point takes some 30 bytes
+_LATTICES_TRIED = 8  # at most, of which the most even one is kept
+_TRIAL_NUMBERS = 2**20  # that trying the lattices may take
 _BUDGET_SHARE = 0.1  # of max_evaluations
 _BLOCK = 2**17
 
@@ -55,7 +57,7 @@ def rank_one_lattice(count: int, dim: int, generator: Generator) -> tuple[Tensor
 
 def scan(density: Density, cloud: Cloud, count: int, rng: Generator) -> Tensor:
     """The points of the lattice that stand above all their neighbours, highest first."""
-    (g, neighbours) = rank_one_lattice(count, density.dim, rng)
+    g, neighbours = rank_one_lattice(count, density.dim, rng)
     shift = uniform(rng, density.dim)
 
     def place(index: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Margins(NamedTuple):
         """The log-density of local coordinates (components, dim, n), as (components, n)."""
         grid = nodes(y)
         heights = self.heights[components]
-        (t, slopes) = asinh(y / _CORE)
+        t, slopes = asinh(y / _CORE)
         cell = (_CELLS * (t / 2).sigmoid_()).nan_to_num_(0).long().clamp_(0, _CELLS - 1)
         share = (t - grid[cell]) / grid.diff()[cell]
         table = heights.gather(2, cell).lerp_(heights.gather(2, cell + 1), share)

@@ -14,8 +14,10 @@ from rbds.tools.randomness import log_normal, normal, uniform
 _LEAPS = 4  # leapfrog steps in one move, at most
 _QUARTER_TURN = 1.6  # widths of a component. A longer move would start to swing back.
 _ACCEPTED = 0.6  # the share of moves that the step size aims at
-_BLIND_STEP, _BLIND_AIM = 2.0, 0.35  # the first step of a random walk, times √dim, and its aim
-_SHORTEST, _LONGEST = 1e-3, 1.5  # steps tried by the pilots, in widths of a component
+_BLIND_STEP = 2.0  # the first step of a random walk, times √dim
+_BLIND_AIM = 0.35  # the share of a random walk's moves that its step size aims at
+_SHORTEST = 1e-3  # step that the pilots try, in widths of a component
+_LONGEST = 1.5  # step that the pilots try, in widths of a component
 _PILOTS = 240
 _PILOT_GROUPS = 15
 _STEP_SPREAD = 0.3  # of log step sizes among the particles, to serve wide and narrow places alike
@@ -72,7 +74,7 @@ def find_stride(
 ) -> Stride:
     """Send a few pilots with a ladder of steps, and take the longest that is mostly accepted."""
     roots = q.roots
-    (count, dim) = points.x.shape
+    count, dim = points.x.shape
     if len(q) == 1 and count >= _POINTS_PER_DIM * dim:
         roots = local_shape(roots[0], points.score)[None]
     pilots = points.take(torch.arange(_PILOTS, device=rng.device) % len(points.x))

@@ -23,8 +23,9 @@ from rbds.tools.archive import Archive
 from rbds.tools.checks import positive_number
 from rbds.tools.randomness import integers, systematic
 
-_TEMPERED, _MOVES = 4096, 5  # particles in the tempering, and their moves at each of its stages
-_COUNT = 8192  # afterwards, at least. A network would learn fewer by heart.
+_TEMPERED = 4096  # particles in the tempering
+_MOVES = 5  # of a particle, at each stage of the tempering
+_COUNT = 8192  # the fewest particles in training. A network would learn fewer by heart.
 _MOVED_AT_ONCE = 2048
 _LARGEST_SCORE = 1e15  # so that float32 can hold its square
 _COPIES = 4  # of each effective draw, at most. Moves soon tell them apart.
@@ -65,9 +66,11 @@ class Particles:
         starts = find_starts(density, cloud, math.ceil(effort * STARTS), rng)
         count = max(math.ceil(effort * _TEMPERED), LANDMARKS)
         points, log_z = temper(density, wide, count, _MOVES, starts, rng)
-        if len((peaks := multistart(density, cloud, starts, rng, effort)[0]).roots):
+        peaks = multistart(density, cloud, starts, rng, effort).peaks
+        if len(peaks.roots):
             points = with_lost_modes(density, points, log_z, peaks.components(), rng)
-        check_sound(density, cloud, first := points.take(slice(LANDMARKS)), rng)
+        first = points.take(slice(LANDMARKS))
+        check_sound(density, cloud, first, rng)
         units = Whitening.of(density, points).turned(density, points)
         return cls(density, names, _filled(points), first, units)
 
@@ -105,7 +108,8 @@ class Particles:
     def renew(self, y: Tensor, log_weights: Tensor, rng: Generator) -> None:
         """Replace some points by resampled draws: the more, the more those draws are worth."""
         log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
-        if count := round(len(y) * min(_COPIES * effective_share(log_weights), 2)):
+        count = round(len(y) * min(_COPIES * effective_share(log_weights), 2))
+        if count:
             chosen = self.units.unwhitened(y[systematic(rng, log_weights.softmax(0), count)])
             rows = torch.randperm(len(self.points.x), generator=rng, device=rng.device)[:count]
             self._put(rows, self.density.evaluate(chosen))
@@ -115,13 +119,14 @@ class Particles:
         self.points = Points(*(old.index_copy(0, rows, part) for old, part in pairs))
 
     def landmarks(self, generator: Generator) -> Landmarks:
-        sets = (self.points.x[:LANDMARKS], self.first.x)
-        typical, independent = (self.density.to_user(self.density.resolved(x)) for x in sets)
+        density = self.density
+        typical = density.to_user(density.resolved(self.points.x[:LANDMARKS]))
+        independent = density.to_user(density.resolved(self.first.x))
         return Landmarks(typical, independent, None)
 
     def stored(self) -> Stored:
         density = self.density
-        (centre, root, inverse, bounds) = self.units
+        centre, root, inverse, bounds = self.units
         details = {
             "names": self.names,
             "bounds": bounds.describe(),

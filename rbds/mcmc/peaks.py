@@ -15,7 +15,8 @@ PER_MODE = 50  # runs of BFGS. A basin a tenth of the average is then hit 99 tim
 _MATRIX_NUMBERS = 2**22  # in all the peaks' Gaussians: 32 MB
 _LEAST_MASS = 1e-6  # of a peak that is kept, beside the heaviest
 _RESOLVED = 1e-13  # a width below this share of its place is rounding, not a peak
-_LOWER, _WIDER = 30.0, 5.0  # nats: how far below, and how much wider by axis, a peak may be
+_LOWER = 30.0  # nats by which a peak may lie below the highest, and still be measured
+_WIDER = 5.0  # nats for each axis, which a low peak may make up by being wider
 _SLOPE = 2.0  # nats: a rise within one width, which no top has
 _NEWTON_SHARES = (0.1, 0.3, 1.0)  # of Newton's step, which can overshoot on a curved slope
 _VALLEY = 0.01  # the least dip that parts two hills
@@ -52,7 +53,8 @@ class Peaks(NamedTuple):
 
 def typical_variances(starts: Points) -> Tensor:
     """A variance for each coordinate: exact for a Gaussian with independent coordinates."""
-    steps, changes = ((part - part.roll(1, 0)).abs() for part in (starts.x, starts.score))
+    steps = (starts.x - starts.x.roll(1, 0)).abs()
+    changes = (starts.score - starts.score.roll(1, 0)).abs()
     variances = steps.median(0).values / changes.median(0).values
     return torch.where(variances.isfinite() & (variances > 0), variances, 1.0).expand_as(starts.x)
 
@@ -72,7 +74,8 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     tried = steps.clone()
     rises = torch.zeros_like(tops.log_p)
     for attempt in range(20):
-        tried[open_] = size = steps[open_]
+        size = steps[open_]
+        tried[open_] = size
         x = tops.x[open_, None, None] + signs * size.diag_embed()[:, None]
         _, log_p, score = density.evaluate(x.view(-1, dim))
         ahead, behind = score.view(-1, 2, dim, dim).unbind(1)
@@ -83,7 +86,9 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
         fall = torch.where(cliff, fall.amin(1), fall.mean(1))
         change = (0.5 / fall.clamp_min(1e-30)) ** (0.5 if attempt < 4 else 0.25)
         steps[open_] = size * change.clamp(0.01, 100)
-        if not len(open_ := open_[~((fall > 0.1) & (fall < 2)).all(1)]):
+        measured = ((fall > 0.1) & (fall < 2)).all(1)
+        open_ = open_[~measured]
+        if not len(open_):
             break
     values, vectors = torch.linalg.eigh((precision + precision.mT).nan_to_num(0, 0, 0) / 2)
     values = torch.where(values > 1e-10, values, 1.0).clamp_max(100)
@@ -100,7 +105,9 @@ def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:
     """The known peaks, and after them the new ones among the `ends` of BFGS, highest first."""
     ends = ends.take(ends.log_p.argsort(descending=True))
     size = 1
-    while len(ends.x) and (room := most_peaks(density.dim) - len(known.roots)):
+    most = most_peaks(density.dim)
+    while len(ends.x) and len(known.roots) < most:
+        room = most - len(known.roots)
         if len(known.roots):
             ends = ends.take(_on_other_hills(density, known, ends))
         batch = slice(
@@ -111,8 +118,9 @@ def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:
         if not len(tops.x):
             break
         guess = known.roots[0].diag() if len(known.roots) else torch.ones_like(tops.x[0])
-        tops, roots = new = laplace(density, tops, guess)
-        if not len(roots):
+        new = laplace(density, tops, guess)
+        tops = new.tops
+        if not len(new.roots):
             size *= 2
             continue
         resolved = (new.roots.diagonal(dim1=1, dim2=2) > _RESOLVED * tops.x.abs()).all(1)

@@ -69,6 +69,8 @@ def _next_rise(log_ratio: Tensor, left: float) -> float:
         return left
     for _ in range(14):
         middle = (low + high) / 2
-        enough = effective_share(math.exp(middle) * log_ratio) >= _STAGE_ESS
-        low, high = (middle, high) if enough else (low, middle)
+        if effective_share(math.exp(middle) * log_ratio) >= _STAGE_ESS:
+            low = middle
+        else:
+            high = middle
     return math.exp(low)

@@ -10,7 +10,8 @@ from rbds.density.bounds import Bounds
 
 _HESSIANS = 96  # so many particles choose the axes
 _NUDGE = 1e-3  # standard deviations: the step of a finite difference, which float32 can show too
-_TURNS, _LONGEST_TURN = 100, 0.5  # iterations, and the angle that one may turn through
+_TURNS = 100  # iterations of the joint diagonalisation
+_LONGEST_TURN = 0.5  # the angle that one iteration may turn through
 
 
 class Whitening(NamedTuple):

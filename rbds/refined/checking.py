@@ -20,8 +20,10 @@ from rbds.refined.search.shortcut import MANY_DIM
 from rbds.refined.search.stage import Found
 from rbds.refined.subset_simulation import Tail, defended, subset_simulation
 
-_MOVES, _MORE_MOVES = 2, 5  # of a chain, in one round
-_GOOD, _POOR = 0.1, 1.0  # nats of KL
+_MOVES = 2  # of a chain in one round, while the proposal is good
+_MORE_MOVES = 5  # of a chain in one round, while it must make up for the proposal
+_GOOD = 0.1  # nats of KL, below which a proposal counts as good
+_POOR = 1.0  # nats of KL, above which its draws cannot outvote the chains
 _PROGRESS = 0.85  # the factor by which a round must shrink the KL
 _NOISE = 0.01  # of log Z and of the KL between two rounds, for a good fit
 _HARMLESS = 1e-4  # mass in thin places: a tenth of a typical error of log Z
@@ -70,9 +72,9 @@ def at_rest(history: list[Round]) -> bool:
         return False
     noise = _NOISE * (1 + 3 * math.sqrt(kls[-1]))
     better = min(kls[-patience:]) < _PROGRESS * min(kls[:-patience]) - _NOISE / 2
-    return not (
-        (better and not history[-1].will_do) or log_zs[-1] > max(log_zs[:-patience]) + noise
-    )
+    worth_refitting = better and not history[-1].will_do
+    more_mass = log_zs[-1] > max(log_zs[:-patience]) + noise
+    return not (worth_refitting or more_mass)
 
 
 def defend(
@@ -89,16 +91,20 @@ def defend(
     a corrector will reach them. The tail is then returned, as it need not be simulated again.
     Above a sound KL, tails are not the trouble.
     """
-    for _ in range(_MOST_DEFENCES if recipe.defensive and sample.kl < SOUND else 0):
+    if not (recipe.defensive and sample.kl < SOUND):
+        return proposal, sample, None
+    for _ in range(_MOST_DEFENCES):
         tail = subset_simulation(density, proposal, sample, rng)
         q = proposal.components
         if recipe.n_eff and (easy or burden(tail, recipe) < _BEARABLE):
             return proposal, sample, tail
         minor = density.dim >= MANY_DIM and burden(tail, recipe) < sample.kl / 2
-        if minor or float((missed := tail.masses * tail.thin).sum()) < _HARMLESS:
+        missed = tail.masses * tail.thin
+        if minor or float(missed.sum()) < _HARMLESS:
             break
-        # Twice their mass, as the chains have found only part of it.
-        if (more := defended(q, proposal.coordinates.pull(tail.points), 2 * missed)) is q:
+        # The thin places get twice their mass, as the chains have found only part of it.
+        more = defended(q, proposal.coordinates.pull(tail.points), 2 * missed)
+        if more is q:
             break
         proposal = proposal._replace(components=more)
         sample = reweigh(density, proposal, sample, recipe, rng)
@@ -124,7 +130,8 @@ def diagnose(
     rng: Generator,
 ) -> Evidence:
     """Test the finished proposal on points that it has not learnt from, for `Draws.check`."""
-    tail = tail or subset_simulation(density, proposal, sample, rng)
+    if tail is None:
+        tail = subset_simulation(density, proposal, sample, rng)
     count = len(tail.masses)
     chains = proposal.renew(density, sample.resample(count, rng), _MOVES, rng)
     # The tail speaks for where the mixture is thin. Elsewhere, chains see if a corrector is worse.

@@ -10,11 +10,12 @@ from rbds.density import Density
 from rbds.refined.recipe import Recipe
 
 NEARLY_PERFECT = 0.005  # nats of KL, below which a network has nothing to learn
-CLOSE_ENOUGH = 0.02  # and below which more components are never worth their cost
-SOUND = 0.35  # and above which the weights grow too wild, however cheap draws may be
+CLOSE_ENOUGH = 0.02  # nats of KL, below which more components are never worth their cost
+SOUND = 0.35  # nats of KL, above which the weights grow too wild, however cheap draws may be
 _ROUND = 200_000  # plain draws that cost as much as one more round of fitting and testing
-_TRAINING_VALUES = 1e6  # the same for the gradients that a training takes
-_TRAINING_WORK, _NETWORK_WORK = 2e9, 1e4  # of the training itself, and of the network in one draw
+_TRAINING_VALUES = 1e6  # plain draws that cost as much as the gradients that a training takes
+_TRAINING_WORK = 2e9  # of a training, apart from the density
+_NETWORK_WORK = 1e4  # of the network in one draw
 
 
 def enough(recipe: Recipe) -> float:

@@ -74,7 +74,14 @@ def fit(
     """
     recipe = Recipe(effort=positive_number("effort", effort))
     problem = pose(
-        *(log_prob, dim, bounds, names, vectorized, init_scale, seed, device),
+        log_prob,
+        dim,
+        bounds,
+        names,
+        vectorized,
+        init_scale,
+        seed,
+        device,
         prior=prior,
         numpy=numpy,
         pool=pool,

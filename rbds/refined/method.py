@@ -40,9 +40,13 @@ def method(
 
     density.meter.announce("fitting")
     sample = found.sample
-    mixture = first_mixture(found.direct or found.peaks, recipe)
-    # A sample straight from the peaks was weighed against them, and so counts as a round.
-    history = [Round(sample.kl, sample.log_z, False)] if found.direct else []
+    history = list[Round]()
+    if found.direct is None:
+        mixture = first_mixture(found.peaks, recipe)
+    else:
+        mixture = first_mixture(found.direct, recipe)
+        # A sample straight from the peaks was weighed against them, and so counts as a round.
+        history.append(Round(sample.kl, sample.log_z, False))
     for done in range(_OPEN_ROUNDS + math.ceil(recipe.effort * _MORE_ROUNDS)):
         if mixture is None or not will_do(mixture, found, sample, recipe):
             early = done < _OPEN_ROUNDS or (sample.kl > SOUND and done.bit_count() == 1)

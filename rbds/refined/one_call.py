@@ -76,7 +76,14 @@ def sample(
     n_eff = whole_number("n_eff", n_eff)
     recipe = Recipe(effort=positive_number("effort", effort))
     problem = pose(
-        *(log_prob, dim, bounds, names, vectorized, init_scale, seed, device),
+        log_prob,
+        dim,
+        bounds,
+        names,
+        vectorized,
+        init_scale,
+        seed,
+        device,
         prior=prior,
         numpy=numpy,
         pool=pool,
@@ -138,22 +145,27 @@ def _fit_and_draw(
     if not parts:
         raise ValueError("max_evaluations left nothing for the draws. Allow more")
     so_far = parts[0]
-    while (effective := _effective(so_far)) < n_eff and len(so_far) < most:
+    effective = _effective(so_far)
+    while effective < n_eff and len(so_far) < most:
         if so_far.ess < LOW_ESS / 3 and (recipe.n_eff or len(so_far) >= n_eff):  # out of reach
             break
         tell(effective)
         needed = math.ceil(len(so_far) * (_MARGIN * n_eff / max(effective, 1) - 1))
-        if not (more := _affordable(sampler, min(needed, batch, most - len(so_far)), problem)):
+        more = _affordable(sampler, min(needed, batch, most - len(so_far)), problem)
+        if not more:
             break
         parts += more
         so_far = replace(so_far, log_weights=torch.cat([part.log_weights for part in parts]))
+        effective = _effective(so_far)
     tell(min(effective, n_eff))
     # Each part is freed as it is copied, so that the draws are never held twice.
     particles = parts[0].particles.new_empty(len(so_far), problem.density.dim)
     end = len(so_far)
     while parts:
         last = parts.pop().particles
-        particles[end - len(last) : end], end = last, end - len(last)
+        start = end - len(last)
+        particles[start:end] = last
+        end = start
     return replace(so_far, particles=particles, evaluations=meter.evaluations)
 
 
@@ -161,7 +173,8 @@ def _affordable(sampler: Sampler, count: int, problem: Problem) -> list[Draws]:
     """A batch of up to `count` draws, if the limit on evaluations allows one."""
     meter = problem.density.meter
     affordable = int(min(count, _UNAUDITED * meter.left / sampler._proposal.cost))
-    meter.spent |= affordable < count
+    if affordable < count:
+        meter.spent = True
     try:
         return [sampler._draw(affordable, problem.generator)] if affordable else []
     except Spent:

@@ -116,7 +116,8 @@ def pose(
     if laws is not None:
         laws.check_against(dim, bounds, names)
         dim = laws.bounds.dim
-        names = laws.keys or names
+        if laws.keys is not None:
+            names = laws.keys
         if scale != INIT_SCALE:
             raise ValueError("the search starts from the prior, so leave init_scale out")
     assert dim is not None
@@ -131,8 +132,12 @@ def pose(
     if max_evaluations is not None:
         budget = whole_number("max_evaluations", max_evaluations, _LEAST_BUDGET)
     labels = parse_names(names, dim)
-    edges = laws.bounds if laws else Bounds(bounds, dim, rng.device)
-    cloud = Cloud.of(laws) if laws else starting_cloud(edges, scale)
+    if laws is None:
+        edges = Bounds(bounds, dim, rng.device)
+        cloud = starting_cloud(edges, scale)
+    else:
+        edges = laws.bounds
+        cloud = Cloud.of(laws)
     density = examine(log_prob, edges, vectorized, cloud, rng, numpy, laws)
     if budget < _AMPLE and dim <= MOST_NUMPY_DIM:
         density = replace(density, gradient_free=True)

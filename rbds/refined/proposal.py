@@ -23,7 +23,8 @@ THIN = math.log(10)  # the log weight above which the mixture counts as thin
 _ODD_DRAW = 0.001  # the share of draws with zero density that does not yet suggest a wall
 _NO_WEIGHT = 1e-12
 _TRUSTED = 0.3  # nats of KL, below which a large weight is news rather than noise
-_NEWS, _LOUDEST = 50.0, 0.01  # such a weight, and the most of the sample that it may claim
+_NEWS = 50.0  # times the mean weight: a draw that has met mass which the chains lack
+_LOUDEST = 0.01  # the most of a sample that one draw may claim
 
 
 def round_size(dim: int) -> int:
@@ -97,7 +98,7 @@ class Proposal(NamedTuple):
     def retrace(self, density: Density, points: Points, rng: Generator) -> Tensor:
         """The log weights that the given points of π would have had, had they been drawn."""
         q = self.components
-        (z, log_slope) = self.coordinates.straighten(points.x)
+        z, log_slope = self.coordinates.straighten(points.x)
         if self.corrector is None:
             return points.log_p - log_slope - q.log_prob(z)
         return points.log_p - log_slope + self.corrector.retrace(self._exactly(density), q, z, rng)
@@ -154,7 +155,8 @@ def weigh(
             return faults.audit(density, density.raw(y), chains)
         return density.evaluate(y)
 
-    count = count or round_size(density.dim)
+    if count is None:
+        count = round_size(density.dim)
     labels = systematic(generator, proposal.masses, count)
     points, log_weights = proposal.draw(density, labels, evaluate, generator)
     if chains is not None:
@@ -169,9 +171,13 @@ def pool(points: Points, log_weights: Tensor, count: int, ratios: Tensor | None 
     The KL is that of the weights, or of other log `ratios` π/q.
     """
     hits_walls = float(points.log_p[:count].isinf().double().mean()) > _ODD_DRAW
-    log_z = log_z_of_draws = log_mean(log_weights[:count])
+    log_z_of_draws = log_mean(log_weights[:count])
     chains = len(log_weights) - count
-    weights, log_z = bridge(log_weights, chains) if chains else (log_weights.softmax(0), log_z)
+    if chains:
+        weights, log_z = bridge(log_weights, chains)
+    else:
+        weights = log_weights.softmax(0)
+        log_z = log_z_of_draws
     kept = weights > _NO_WEIGHT
     kl = float(weights[kept] @ ((log_weights if ratios is None else ratios)[kept] - log_z))
     if chains and kl < _TRUSTED:
@@ -198,5 +204,8 @@ def bridge(log_weights: Tensor, from_target: int) -> tuple[Tensor, float]:
     for _ in range(20):
         level = (low + high) / 2
         shares = (log_weights - level).sigmoid()
-        low, high = (level, high) if float(shares.sum()) > from_target else (low, level)
+        if float(shares.sum()) > from_target:
+            low = level
+        else:
+            high = level
     return shares / shares.sum(), level + math.log(from_target / (len(log_weights) - from_target))

@@ -77,7 +77,8 @@ class Sampler:
         self.names = names
         self.evaluations = evaluations
         self.train_steps = fitted.train_steps
-        self.components = self.charts = len(fitted.proposal.components)
+        self.components = len(fitted.proposal.components)
+        self.charts = self.components
         self.stopped = fitted.evidence is not None and fitted.evidence.stopped
         # Laid out as a loaded copy will be, so that both give the same draws to the last bit.
         gaussians = {k: v.contiguous() for k, v in _gaussians(fitted.proposal.components).items()}
@@ -111,7 +112,8 @@ class Sampler:
         def evaluate(y: Tensor) -> Points:
             return faults.audit(density, density.raw(y, gradient=False), self._typical)
 
-        for start in range(0, count, size := round_size(density.dim)):
+        size = round_size(density.dim)
+        for start in range(0, count, size):
             rows = slice(start, start + size)
             labels = categorical(generator, masses, len(log_weights[rows]))
             points, log_weights[rows] = self._proposal.draw(density, labels, evaluate, generator)
@@ -123,12 +125,15 @@ class Sampler:
         q, coordinates, corrector, _ = self._proposal
         density = self._density
         evidence = _fields(self._evidence)
-        details, sections = ({}, {}) if corrector is None else corrector.stored()
+        details: dict[str, Any] = {}
+        sections: dict[str, dict[str, Tensor]] = {}
+        if corrector is not None:
+            details, sections = corrector.stored()
         details |= {
             "names": self.names,
             "bounds": density.bounds.describe(),
             "numpy": isinstance(density.function, BlackBox),
-            "prior": density.prior and density.prior.describe(),
+            "prior": None if density.prior is None else density.prior.describe(),
             "vectorized": density.vectorized,
             "evaluations": self.evaluations,
             "train_steps": self.train_steps,
@@ -174,7 +179,8 @@ def restore(
     section = partial(stored.section, device=device)
 
     def part(name: str, kind: Callable[..., Any]) -> Any:
-        return kind(**fields) if (fields := section(name)) else None
+        fields = section(name)
+        return kind(**fields) if fields else None
 
     coordinates = Coordinates(*starmap(part, _MAPS.items()))
     witness = section("witness")
@@ -193,12 +199,14 @@ def restore(
     if pool is not None:
         density = density.shared_with(pool, witness["x"][:8])
     corrector = part("screen", Screen)
-    if stride := section("stride"):
+    stride = section("stride")
+    state = section("kernel")
+    if stride:
         stages, *numbers = details["annealing"]
         corrector = Annealing(stages, Stride(stride["roots"], *numbers))
     elif details.get("glide"):
         corrector = Hamiltonian(*details["glide"])
-    elif state := section("kernel"):
+    elif state:
         corrector = Kernel(Shape(**details["shape"]), state["fisher"], 1.0, seeded(0, device))
         corrector.load_state_dict(state)
     q = Components(**section("charts"), margins=part("margins", Margins))

@@ -17,7 +17,9 @@ from rbds.tools.randomness import systematic
 
 _DRAWS_PER_CHAIN = 8
 _CHAINS_WITHOUT_GRADIENTS = 160
-_STAGES, _LURE, _MOVES = 5, 10.0, 2  # which reach a mass of about 10⁻⁴
+_STAGES = 5  # which reach a mass of about 10⁻⁴
+_LURE = 10.0  # the factor by which each stage favours the chains with the largest weights
+_MOVES = 2  # of a chain, in one stage
 _TIES = 1e-6  # so that copies of the chain at a rung count as above it
 _POINTS_PER_DIM = 4  # with fewer thin points, a component would cost more than it covers
 _SHARES = (0.0005, 0.03)  # the least mass of a defensive component, and the most of all together
@@ -72,7 +74,8 @@ def subset_simulation(density: Density, proposal: Proposal, sample: Sample, rng:
         rung = quantiles(excesses, crowd, rungs.new_tensor([1 - 1 / _LURE]))
         rungs = torch.cat([rungs, rung - _TIES])
         log_lured = log_masses + lure(excesses)
-        points = points.take(chosen := systematic(rng, log_lured.softmax(0), count))
+        chosen = systematic(rng, log_lured.softmax(0), count)
+        points = points.take(chosen)
         # Where the mixture is thin, its shapes are wrong too, so the chains bring their own.
         shapes = defended(q, points, (excesses[chosen] > THIN).double() / count)
         points = move(target, points, shapes, _MOVES, rng, lambda p: lure(excess(p)), blind)

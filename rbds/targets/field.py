@@ -138,7 +138,9 @@ def log_gamma(dim: int = 30) -> Target:
 
 def tied_funnel(dim: int = 20, correlation: float = 0.95) -> Target:
     """A standard normal sets the log-variance of all the rest, which are tightly correlated."""
-    apart, together = 1 - correlation, 1 + (dim - 2) * correlation  # the two eigenvalues
+    # The matrix of correlations has two eigenvalues.
+    apart = 1 - correlation
+    together = 1 + (dim - 2) * correlation
 
     def log_prob(x: Tensor) -> Tensor:
         mean = x[:, 1:].mean(1, keepdim=True)
@@ -166,10 +168,10 @@ def plates(count: int = 24, sown: int = 40) -> Target:
         return log_prior(x) + effects + log_likelihood(x[:, 1:2] + x[:, 2:]).sum(1)
 
     # Given the first two, each plate is an integral over one standard normal.
-    (log_sd, first) = _midpoints(-7, 1, 80)
-    (logit, second) = _midpoints(-1.5, 0.7, 55)
+    log_sd, first = _midpoints(-7, 1, 80)
+    logit, second = _midpoints(-1.5, 0.7, 55)
     grid = torch.cartesian_prod(log_sd, logit)
-    (z, third) = _midpoints(-6, 6, 96)
+    z, third = _midpoints(-6, 6, 96)
     logits = (grid[:, 1:] + grid[:, :1].exp() * z)[..., None]
     each = (log_likelihood(logits) + log_normal(z[:, None])[:, None] + third).logsumexp(1)
     log_z = float((log_prior(grid) + each.sum(1)).logsumexp(0)) + first + second
@@ -192,7 +194,7 @@ def random_walk(steps: int = 30, seed: int = 0) -> Target:
     # Given the scales, the Kalman filter gives the likelihood.
     nodes, log_spacing = _midpoints(-13, 3, 200)
     grid = torch.cartesian_prod(nodes, nodes)
-    (move, noise) = (2 * grid).exp().T
+    move, noise = (2 * grid).exp().T
     total = log_normal(grid, 4.0)
     mean, variance = torch.zeros_like(grid.T)
     for gap, value in zip(seen.diff(prepend=seen[:1] - 1), data, strict=True):

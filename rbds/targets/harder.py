@@ -83,7 +83,8 @@ def turned(name: str, target: Target) -> Target:
     def log_prob(x: Tensor) -> Tensor:
         return target.log_prob(x @ turn.to(x))
 
-    return Target(name, target.dim, log_prob, log_z=target.log_z, exact=target.exact and exact)
+    sampler = None if target.exact is None else exact
+    return Target(name, target.dim, log_prob, log_z=target.log_z, exact=sampler)
 
 
 def turned_wells(dim: int = 32) -> Target:

@@ -25,10 +25,9 @@ def gaussian_mixture(
         heights = masses.log() - roots.logdet() - dim * LOG_2PI / 2
         return whiteners.flatten(0, 1), (whiteners @ (alpha * means)[..., None]), heights[:, None]
 
-    def log_mixture(x: Tensor, *parts: Tensor) -> Tensor:
-        whiteners, shifts, heights = (part.to(x) for part in parts)
-        white = (whiteners @ x.T).unflatten(0, (-1, dim)) - shifts
-        return (heights - white.square().sum(1) / 2).logsumexp(0)
+    def log_mixture(x: Tensor, whiteners: Tensor, shifts: Tensor, heights: Tensor) -> Tensor:
+        white = (whiteners.to(x) @ x.T).unflatten(0, (-1, dim)) - shifts.to(x)
+        return (heights.to(x) - white.square().sum(1) / 2).logsumexp(0)
 
     def exact(count: int, generator: Generator) -> Tensor:
         labels = categorical(generator, masses, count)

@@ -62,8 +62,8 @@ class Mesh:
         """The exact Z at cell centres, from the mean of the clean point given the noised one."""
 
         def control(i: int, x: Tensor) -> Tensor:
-            (alpha, sigma) = signal_and_noise(grid.clock[i])
-            (rows, columns) = self._kernels(grid.clock[i])
+            alpha, sigma = signal_and_noise(grid.clock[i])
+            rows, columns = self._kernels(grid.clock[i])
             half = rows @ self.target
             first = (rows * self.axes[0]) @ self.target @ columns.T
             second = half @ (columns * self.axes[1]).T
@@ -81,7 +81,7 @@ class Mesh:
     def _deposit(self, x: Tensor, masses: Tensor) -> Tensor:
         """Spread masses over 3 by 3 cells, keeping their mean and adding spacing²/4 of variance."""
         position = self._position(x)
-        (height, width) = self.target.shape
+        height, width = self.target.shape
         nearest = position.round()
         inside = ((nearest >= 1) & (nearest < nearest.new_tensor([height, width]) - 1)).all(1)
         off = (position - nearest)[inside].T
@@ -98,7 +98,9 @@ class Mesh:
         """The law of a mixture of normals with these centres, masses and variance."""
         if variance < 0.99 * self.spacing**2:
             raise ValueError("the mesh must be at least as fine as one step's noise")
-        rows, columns = (_blur(axis, axis, variance - self.spacing**2 / 4) for axis in self.axes)
+        rest = variance - self.spacing**2 / 4  # the deposit has added the other part
+        rows = _blur(self.axes[0], self.axes[0], rest)
+        columns = _blur(self.axes[1], self.axes[1], rest)
         return rows @ self._deposit(centres, masses) @ columns.T
 
     def occupied(self, law: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,7 +137,8 @@ def follow(
         x, masses = mesh.occupied(law)
         if not len(x):
             break
-        if (spacing := min(COARSEST, math.sqrt(variance))) != mesh.spacing:
+        spacing = min(COARSEST, math.sqrt(variance))
+        if spacing != mesh.spacing:
             mesh = Mesh(target, spacing)
         law = mesh.step(mean(i, x), masses, variance)
     return mesh, law
@@ -171,7 +174,8 @@ def total_variation(method: Method, log_z: float) -> float:
         laws = [method.step(model.control, model.grid, i, part) for part in parts]
         mean = torch.cat([law.mean for law in laws]).double()
         sd = torch.cat([law.sd.expand_as(law.mean) for law in laws]).double()
-        if not bool((kept := mean.abs().amax(1) < _FARTHEST).any()):
+        kept = mean.abs().amax(1) < _FARTHEST
+        if not bool(kept.any()):
             return 1.0
         x, masses, spacing = _after_step(masses[kept], mean[kept], sd[kept])
     return 1 - float(masses.minimum((model.log_prob(x) - log_z).exp() * spacing**2).sum())

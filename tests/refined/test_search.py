@@ -12,11 +12,12 @@ from rbds.density import Points
 from rbds.mcmc import lattice
 from rbds.mcmc.climbing import climb
 from rbds.mcmc.components import Components
+from rbds.mcmc.multistart import multistart
 from rbds.mcmc.peaks import laplace
 from rbds.mcmc.starts import find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import find_peaks, search
+from rbds.refined.search.stage import search
 from rbds.targets import field
 from rbds.targets.base import doubles
 from rbds.targets.mixtures import gaussian_mixture
@@ -64,14 +65,14 @@ def test_the_gaussians_at_the_peaks_of_a_mixture_are_its_own(density_of):
     masses, means = doubles([0.5, 0.3, 0.2]), doubles([[-9, 0], [3, 7], [12, -9]])
     density, rng = density_of(gaussian_mixture("", masses, means, covs).log_prob, 2), seeded(0)
     cloud = starting_cloud(density.bounds, 10)
-    peaks, late, _ = find_peaks(density, cloud, find_starts(density, cloud, 4, rng), Recipe(), rng)
-    found = peaks.components()
+    modes = multistart(density, cloud, find_starts(density, cloud, 4, rng), rng)
+    found = modes.peaks.components()
     order = found.masses.argsort(descending=True)
     close = {"atol": 1e-5, "rtol": 1e-2}
     torch.testing.assert_close(found.masses[order], masses, **close)
     torch.testing.assert_close(found.means[order], means, atol=1e-2, rtol=0)
     torch.testing.assert_close((found.roots @ found.roots.mT)[order], covs, **close)
-    assert not late.any()
+    assert not modes.late.any()
 
 
 def estimates_of_log_z(density, width, seeds):

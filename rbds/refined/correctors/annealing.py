@@ -28,12 +28,15 @@ class Annealing(NamedTuple):
     def draw(
         self, target: Target, q: Components, labels: Tensor, rng: Generator
     ) -> tuple[Tensor, Tensor]:
-        ends, log_weights = self._run(target, q, target(q.draw(labels, rng)[0]), False, rng)
+        z, _ = q.draw(labels, rng)
+        ends, log_weights = self._run(target, q, target(z), False, rng)
         log_ratio = log_weights - ends.log_p + q.masses.log()[labels]
         return ends.x, log_ratio.nan_to_num(-math.inf, neginf=-math.inf)
 
     def retrace(self, target: Target, q: Components, z: Tensor, rng: Generator) -> Tensor:
-        return self._run(target, q, starts := target(z), True, rng)[1] - starts.log_p
+        starts = target(z)
+        _, log_weights = self._run(target, q, starts, True, rng)
+        return log_weights - starts.log_p
 
     def _run(
         self, target: Target, q: Components, points: Points, backwards: bool, rng: Generator

@@ -15,7 +15,9 @@ _ROUGH = 0.7  # nats of KL, which leave an ESS near the tenth at which we warn
 _SMOOTH = 0.25  # the KL at which a walk is long enough
 _WORTH_IT = 0.8  # the factor by which a longer walk must shrink the KL
 _KICKS = (3, 6, 9, 14, 20, 30)
-_ANGLE, _FINER = 0.6, 0.7  # a tenth of a circle, and its factor where that proves too coarse
+_ANGLE = 0.6  # of the turn between two kicks: a tenth of a circle
+_FINER = 0.7  # the factor on an angle that proves too coarse
+_MOST_FAILURES = 2  # longer paths that may gain nothing before the trials end
 _FEWEST_STAGES = 8
 _MOST_STAGES = 128
 _LEAPS = 8  # long moves, since it is the slow directions that the mixture gets wrong
@@ -36,11 +38,8 @@ def add_corrector(
     Annealing takes hundreds, and suits any model. Each is kept only if it helps.
     """
     kl = max(sample.kl, SOUND) if wild else sample.kl
-    if (
-        not recipe.train
-        or proposal.components.margins
-        or kl < (_ROUGH if proposal.corrector else SOUND)
-    ):
+    bearable = SOUND if proposal.corrector is None else _ROUGH
+    if not recipe.train or proposal.components.margins is not None or kl < bearable:
         return proposal
     chains = sample.resample(max(round_size(density.dim) // 16, 128), rng)
     if recipe.hamiltonian:
@@ -71,7 +70,9 @@ def _hamiltonian(
         if found < _WORTH_IT * kl:
             best = longer
             kl = found
-        elif (failures := failures + 1) > 2:
+        else:
+            failures += 1
+        if failures > _MOST_FAILURES:
             break
         if kl < (_SMOOTH if kicks < _KICKS[2] else 2 * _SMOOTH):
             break
@@ -88,7 +89,8 @@ def _annealed(
     stages = _FEWEST_STAGES
     while stages <= effort * _MOST_STAGES and kl > _SMOOTH:
         annealed = plain._replace(corrector=Annealing(stages, stride))
-        if (found := _tried(density, annealed, chains, rng)) < _WORTH_IT * kl:
+        found = _tried(density, annealed, chains, rng)
+        if found < _WORTH_IT * kl:
             best = annealed
             kl = found
         stages *= 2

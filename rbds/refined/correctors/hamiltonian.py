@@ -57,9 +57,13 @@ class Hamiltonian(NamedTuple):
             turn = angle if kick < self.kicks else angle / 2
             cos = math.cos(turn)
             sin = math.sin(turn)
-            p = kicked(kick) if sign > 0 else p
-            y, p = (cos * y).add_(p, alpha=sin), (cos * p).sub_(y, alpha=sin)
-            p = kicked(kick) if sign < 0 else p
+            if sign > 0:
+                p = kicked(kick)
+            turned = (cos * y).add_(p, alpha=sin)
+            p = (cos * p).sub_(y, alpha=sin)
+            y = turned
+            if sign < 0:
+                p = kicked(kick)
         return y, log_normal(p) - first
 
     def stored(self) -> Stored:

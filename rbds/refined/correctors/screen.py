@@ -19,7 +19,8 @@ from rbds.tools.optimiser import Optimiser
 from rbds.tools.randomness import categorical, linear, normal, uniform
 
 CANDIDATES = 64  # the noise of their mean appeal then costs a tenth of the ESS, if q's is 0.15
-_LEAST, _MOST = 0.05, 30.0  # of an appeal, which bound the harm of a wrong guess
+_LEAST = 0.05  # appeal of a candidate, which bounds the harm of too low a guess
+_MOST = 30.0  # appeal of a candidate, which bounds the harm of too high a guess
 _WIDTH = 64
 _STEPS = 3000
 _BATCH = 128
@@ -29,7 +30,8 @@ _SHARPNESS = 3.0  # the scale of the first layer, which must show thin shapes
 _TRUST = 0.9  # the power of a guessed weight that serves as the appeal
 _DEEP = 50.0  # nats below the top. How much lower a point lies is not worth learning.
 _KNEE = 4.0  # nats below the top, from where on errors count for less
-_BLOCK, _SCREENED = 4096, 256  # candidates and draws at a time, which then stay in the cache
+_BLOCK = 4096  # candidates that the network sees at a time, which then stay in the cache
+_SCREENED = 256  # draws whose candidates are held at a time
 
 
 class Screen(NamedTuple):
@@ -80,7 +82,8 @@ class Screen(NamedTuple):
 
     def log_prob(self, q: Components, z: Tensor) -> Tensor:
         """The log-density of its draws, if the other candidates have their mean appeal."""
-        appeal = self.appeal(z, log_q := q.log_prob(z))
+        log_q = q.log_prob(z)
+        appeal = self.appeal(z, log_q)
         return log_q + (CANDIDATES * appeal / (appeal + (CANDIDATES - 1) * self.mean_appeal)).log()
 
     def stored(self) -> Stored:

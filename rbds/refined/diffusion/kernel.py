@@ -115,7 +115,8 @@ class Kernel(nn.Module):
         y = y.to(self.alpha)
         for level in self._levels():
             back = normal(generator, *y.shape, dtype=y.dtype)
-            y, step = level.a * y + level.root_v * back, level.root_v * y - level.a * back
+            step = level.root_v * y - level.a * back  # the one that would lead back down to y
+            y = level.a * y + level.root_v * back
             shift, stretch = self.reverse_step(y, level, component)
             noise = (step - shift) * (-stretch).exp()
             log_ratio += (stretch + (noise.square() - back.square()) / 2).sum(1)
@@ -137,7 +138,8 @@ class Kernel(nn.Module):
 
     def retrace(self, target: Target, q: Components, z: Tensor, rng: Generator) -> Tensor:
         labels = q.assign(z, rng)
-        log_ratio = -log_normal(y := q.to_local(z, labels))
+        y = q.to_local(z, labels)
+        log_ratio = -log_normal(y)
         for rows in self._learnt(labels):
             log_ratio[rows] = self.noised(y[rows], labels[rows], rng)
         return log_ratio + q.log_piece(z, labels) - q.masses.log()[labels]
@@ -145,7 +147,9 @@ class Kernel(nn.Module):
     def _learnt(self, labels: Tensor) -> tuple[Tensor, ...]:
         """The rows whose component it knows, in blocks whose activations stay in the cache."""
         rows = (labels < len(self.fisher)).nonzero()[:, 0]
-        return rows.split(max(256, min(2048, 8192 // self.fisher.shape[1]))) if len(rows) else ()
+        if not len(rows):
+            return ()
+        return rows.split(max(256, min(2048, 8192 // self.fisher.shape[1])))
 
     def stored(self) -> Stored:
         return {"shape": self.shape._asdict()}, {"kernel": self.state_dict()}
@@ -163,12 +167,14 @@ class Kernel(nn.Module):
         shift, stretch = self.reverse_step(y, level, component)
 
         # Two unbiased estimates of the score at y, and the blend of them with the least variance.
-        denoising = blended = -noise / sigma
+        denoising = -noise / sigma
+        blended = denoising
         share = torch.ones_like(sigma)
         if score is not None:
             share = sigma**2 / (alpha**2 / component[0] + sigma**2)
             blended = torch.lerp(score / alpha, denoising, share)
-        miss, denoising_miss = (root_v / a * (s + y) - shift for s in (blended, denoising))
+        miss = root_v / a * (blended + y) - shift
+        denoising_miss = root_v / a * (denoising + y) - shift
         # The covariance of the two gives the Hessian, and so the variance of the true step.
         variance = (miss * denoising_miss).detach() + (1 - share * (root_v / sigma) ** 2) / a**2
         precision = (-2 * stretch).exp()

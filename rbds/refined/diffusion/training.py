@@ -28,7 +28,7 @@ _ROUGH = 0.1
 _SHARP = 0.3
 _LEAST_GAIN = 0.07  # that earns another round, or a tenth of the KL if that is more
 _MOST_LEVELS = 64
-_WIDEST = 128  # and a network cannot correct more directions than it is wide
+_WIDEST = 128  # units of a layer. A network cannot correct more directions than it is wide.
 _FINEST_NOISE = 0.3  # in widths of the sharpest feature
 _WALL_SHARPNESS = 30.0  # the mean squared score that stands in for an edge
 _LARGEST_SCORE = 1e4
@@ -44,7 +44,7 @@ class _Lessons(NamedTuple):
 
 def _lessons(proposal: Proposal, body: int, particles: Points, generator: Generator) -> _Lessons:
     components = proposal.components
-    (z, _, score) = proposal.coordinates.pull(particles)
+    z, _, score = proposal.coordinates.pull(particles)
     labels = components.assign(z, generator)
     score = components.local_score(z, score, labels).clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
     kept = labels < body
@@ -70,7 +70,7 @@ def _new_kernel(
     lessons: _Lessons, body: int, kl: float, smooth: bool, recipe: Recipe, rng: Generator
 ) -> Kernel:
     """A kernel sized for the job: the further the components are from π, the more levels it has."""
-    (_, score, labels) = lessons
+    _, score, labels = lessons
     dim = lessons.y.shape[1]
     sums = score.new_zeros(body, dim).index_add_(0, labels, score.square().clamp_max(1e4))
     fisher = ((sums + 10) / (labels.bincount(minlength=body)[:, None] + 10)).clamp_min(1)

@@ -112,6 +112,8 @@ class Amis(NamedTuple):
         high = 0.0
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            enough = self.effective(math.exp(middle)) >= needed
-            low, high = (middle, high) if enough else (low, middle)
+            if self.effective(math.exp(middle)) >= needed:
+                low = middle
+            else:
+                high = middle
         return math.exp(low)

@@ -18,7 +18,8 @@ FEWEST_POINTS = 3  # of which one can be held out. Fewer have outweighed all the
 _SLIGHT = 1e-3  # of an effective draw's weight, below which a point cannot move a component
 _ITERATIONS = 10
 _DAMPING = 0.7
-_LEAST_KEPT, _VARIANCE_CHANGE = 0.5, (0.7, 2.0)  # factors in one iteration. Narrowing is riskier.
+_LEAST_KEPT = 0.5  # of a component's mass, in one iteration
+_VARIANCE_CHANGE = (0.7, 2.0)  # the range of its factor in one iteration. Narrowing is riskier.
 _OUTERMOST = 4  # points for each dimension, which give an end of the sample its shape
 _BLUR = 1e-4  # of each variance, added so that points on a line still give a Gaussian
 _OUTREACH = 1.2  # a component at an end is so much wider than its points. More would miss a ridge.
@@ -34,11 +35,14 @@ def refit(
     rng: Generator,
 ) -> Mixture:
     """The best mixture for the blend at `beta`, given the last. It costs no evaluation."""
-    sample = amis.sample(beta, mixture and mixture.proposal, rng)
+    proposal = None if mixture is None else mixture.proposal
+    sample = amis.sample(beta, proposal, rng)
     if mixture is None or len(sample.weights) >= FEWEST_POINTS:
         mixture = fit_mixture(density, sample, mixture, True, recipe, rng)
-        mixture = with_control_variate(mixture, amis, beta) if recipe.control_variate else mixture
-    return mixture._replace(components=where_thin(mixture.proposal, *sample[:3]))
+        if recipe.control_variate:
+            mixture = with_control_variate(mixture, amis, beta)
+    defended = where_thin(mixture.proposal, sample.points, sample.weights, sample.log_z)
+    return mixture._replace(components=defended)
 
 
 def with_control_variate(mixture: Mixture, amis: Amis, beta: float) -> Mixture:

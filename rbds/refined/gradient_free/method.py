@@ -46,9 +46,10 @@ def gradient_free_method(
         if recipe.defensive and rounds.extend():
             rested = rounds.improve()
         density.meter.announce("covering the tails")
-        tail = subset_simulation(density, rounds.proposal, sample := rounds.sample(), rng)
+        sample = rounds.sample()
+        tail = subset_simulation(density, rounds.proposal, sample, rng)
         burden = checking.burden(tail, recipe._replace(n_eff=rounds.goal))
-        if burden < _BEARABLE or not (left and recipe.defensive):
+        if burden < _BEARABLE or left == 0 or not recipe.defensive:
             break
         rounds.defend(tail)
 

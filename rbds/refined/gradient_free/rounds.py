@@ -18,16 +18,23 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Keep, draft
 from rbds.refined.subset_simulation import Tail
 
-_MOST_TEMPERING, _MOST_IMPROVING = 60, 20  # rounds
+_MOST_TEMPERING = 60  # rounds on the way from the cloud to π
+_MOST_IMPROVING = 20  # rounds at π itself
 _MOST_LOST = 6  # rounds that find a point above all the rest. Climbing is then the cheaper way.
-_MOST_EXTENDING, _END_DRAWS = 6, 80  # rounds, and their draws for each dimension
+_MOST_EXTENDING = 6  # rounds beyond the ends of the sample
+_END_DRAWS = 80  # for each dimension, in a round beyond the ends
 _SLIGHT_MASS = 3e-4  # a tenth of a typical error of log Z
 _FEWEST_ROUNDS = 16  # that must fit into max_evaluations. A few large ones would not get to π.
 _DRAWS_PER_NEEDED = 2.5  # in a round, for each effective draw that a fit needs
-_BRAKE, _RELEASE, _MOST_CAUTION = 1.5, 1.2, 4.0  # factors on that need, while the ESS is poor
+_BRAKE = 1.5  # multiplies the effective draws that tempering keeps, after a round with a poor ESS
+_RELEASE = 1.2  # divides the effective draws that tempering keeps, after a sound round
+_MOST_CAUTION = 4.0  # the most that tempering keeps, in multiples of what a fit needs
 _ROUND_SHARE = 0.08  # of the calls that the goal would now take
-_WIDE, _SLIM = 0.2, 0.1  # shares of the mass, in wider copies of the components
-_POOR, _WORTH_SCREENING, _GOOD = 0.3, 0.5, 0.8  # levels of the ESS
+_WIDE = 0.2  # the share of the mass in wider copies of the components, while exploring
+_SLIM = 0.1  # the share of the mass in wider copies, once they would only waste calls
+_POOR = 0.3  # an ESS below which the rounds never rest
+_WORTH_SCREENING = 0.5  # an ESS below which a screen is tried
+_GOOD = 0.8  # an ESS above which the rounds always rest
 
 
 @dataclass
@@ -43,7 +50,8 @@ class Rounds:
     beta: float = 0.0
     mixture: Mixture | None = None
     ess: float = 0.0  # of the last round's own draws
-    screens: bool | None = None  # whether a screen helps, once that has been tried
+    screen_tried: bool = False
+    screens: bool = False  # whether the draws go through a screen
     history: list[Round] = field(default_factory=list)
     proposal: Proposal = field(init=False)
 
@@ -57,7 +65,8 @@ class Rounds:
         for _ in range(math.ceil(max(self.recipe.effort, 1) * _MOST_TEMPERING)):
             self.beta = self.amis.coldest(self.beta, caution * self._needed)
             self._draw(self._refitted(), _DRAWS_PER_NEEDED * caution * self._needed)
-            lost += self.amis.effective(self.beta) < FEWEST_POINTS
+            if self.amis.effective(self.beta) < FEWEST_POINTS:
+                lost += 1
             if self.beta == 1 or lost == _MOST_LOST:
                 return
             caution *= _BRAKE if self.ess < _POOR else 1 / _RELEASE
@@ -69,17 +78,17 @@ class Rounds:
         for _ in range(math.ceil(self.recipe.effort * _MOST_IMPROVING)):
             before = self.ess
             count = self._size
-            if trial := self.screens is None and before < _WORTH_SCREENING and self.recipe.train:
+            trial = self._may_try_a_screen and before < _WORTH_SCREENING
+            if trial:
+                self.screen_tried = True
                 self.screens = True
             self._draw(self._refitted(), count)
             if trial and self.ess < before:
                 self.screens = False
                 continue
             repaid = self.goal * (self.ess - before) > count * before * self.ess
-            untried = self.screens is None and self.recipe.train
-            if self.ess > _GOOD or (
-                not repaid and self.ess > (_WORTH_SCREENING if untried else _POOR)
-            ):
+            bearable = _WORTH_SCREENING if self._may_try_a_screen else _POOR
+            if self.ess > _GOOD or (not repaid and self.ess > bearable):
                 return True
         return False
 
@@ -108,6 +117,10 @@ class Rounds:
         self._draw(self.mixture._replace(components=q), self._size)
 
     @property
+    def _may_try_a_screen(self) -> bool:
+        return self.recipe.train and not self.screen_tried
+
+    @property
     def _needed(self) -> float:
         """The effective draws on which a few components can be fitted, if the limit allows."""
         dim = self.density.dim
@@ -131,7 +144,8 @@ class Rounds:
         self.proposal = widened(mixture, _WIDE if wide else _SLIM)
         if self.screens:
             self.proposal = self.amis.screened(self.proposal, self.rng)
-        draft(self.keep, self.proposal, sample := self.sample())
+        sample = self.sample()
+        draft(self.keep, self.proposal, sample)
         self.amis = self.amis.after(self.density, self.proposal, math.ceil(count), self.rng)
         drawn = self.amis.points.take(slice(-math.ceil(count), None))
         if bool(drawn.broken().all()):

@@ -17,14 +17,18 @@ from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.proposal import THIN, Proposal, Sample
 from rbds.tools.randomness import LOG_2PI
 
-_SCAN, _BUDGET_SHARE = 2000, 0.25  # points, and the most of max_evaluations that they may take
+_SCAN = 2000  # points in one scan
+_BUDGET_SHARE = 0.25  # the most of max_evaluations that a scan may take
 _POWERS = (0, 0, -1, 1, 0, 0, -2, 2, 0, 0, -3, 3)  # of ten, by which further scans are scaled
 _WIDTHS = (0.3, 0.3, 0.1, 0.1, 0.03, 0.01)  # of the cloud's: scans around the few finite points
-ONE_GAUSSIAN, _SCANT = 6, 2  # points for each dimension on which to fit one; and at a pinch
-_WAVE_VALUES, _FEWEST_RUNS = 120, 6  # that one step of all the runs of BFGS takes
+ONE_GAUSSIAN = 6  # points for each dimension, on which a Gaussian can be fitted
+_SCANT = 2  # points for each dimension, on which a Gaussian can be fitted at a pinch
+_WAVE_VALUES = 120  # that one step of all the runs of BFGS takes
+_FEWEST_RUNS = 6  # of BFGS, however many values their steps take
 _STEPS = 60  # of a climb
-_COMPARED, _TESTED = 4000, 200  # points of the last scan and of the rest; and of the tops
-_HIGHEST = 0.9  # the share of them that may be tops. The lowest lie on the cloud's edge.
+_COMPARED = 4000  # points of the last scan, and as many of the rest, among which tops are sought
+_TESTED = 200  # likely tops, beside which a valley is looked for
+_HIGHEST = 0.9  # the share of the points that may be tops. The lowest lie on the cloud's edge.
 _ON_THE_WAY = (0.25, 0.6)  # to a higher point, where a valley is looked for
 _DIFFERENCE = 1e-3  # of the mass's spread: fine for its peaks, and above a solver's noise
 _EDGE = 0.01  # the share of the mass that lies where the proposal is too low to count as known
@@ -54,7 +58,8 @@ def first_scan(density: Density, amis: Amis, effort: float, generator: Generator
         amis = amis.after(density, Proposal(around), count, generator)
         if amis.effective(0.0) >= _SCANT * (density.dim + 1):
             return amis
-    if bool((broken := amis.points.broken()).any()):
+    broken = amis.points.broken()
+    if bool(broken.any()):
         faults.refuse(density, amis.points.x[broken][0])
     raise ValueError(
         f"log_prob was finite at only {finite} of {len(broken):,} points. {where_to_look(density)}"
@@ -75,9 +80,11 @@ def hilltops(
         (scanned | (order % math.ceil(len(order) / _COMPARED) == 0)) & points.log_p.isfinite()
     ]
     kept = kept[points.log_p[kept].argsort(descending=True)]
-    y, log_p, _ = points = points.take(kept)
+    points = points.take(kept)
+    y, log_p, _ = points
     rows = (unknown(points) & (kept >= first)).nonzero()[:, 0]
-    if not len(rows := rows[rows < _HIGHEST * len(y)]):
+    rows = rows[rows < _HIGHEST * len(y)]
+    if not len(rows):
         return y[rows]
     ranks = y.argsort(0).argsort(0).float()  # a common scale for all coordinates
     gaps = torch.cdist(ranks[rows], ranks)
@@ -95,7 +102,7 @@ def hilltops(
 def well_founded(proposal: Proposal, sample: Sample) -> Proposal:
     """Without the components that rest on a few draws. Those may be the mere foot of a peak."""
     components = proposal.components
-    (z, _) = proposal.coordinates.straighten(sample.points.x)
+    z, _ = proposal.coordinates.straighten(sample.points.x)
     owned = normalise(components.log_joint(z))[0] * sample.weights
     effective = (owned.sum(1).square() / owned.square().sum(1)).nan_to_num(0)
     kept = effective >= effective.max().clamp_max(_SCANT * (z.shape[1] + 1))
@@ -130,7 +137,8 @@ def lost_peaks(
         return points
 
     count = math.ceil(effort * max(_WAVE_VALUES / (density.dim + 1), _FEWEST_RUNS))
-    if not len(starts := hilltops(density, amis, first, unknown)[:count]):
+    starts = hilltops(density, amis, first, unknown)[:count]
+    if not len(starts):
         return None, 0.0
     here = evaluate(starts)
     # A first step of a tenth of the cloud's scale, so as not to leap out of a small basin.
@@ -138,7 +146,8 @@ def lost_peaks(
     ends, _ = climb(evaluate, here, scale.square() / (10 * slopes), _STEPS)
     ends = ends.take((ends.log_p > sample.points.log_p.min() - _LOWER) & unknown(ends))
     nothing = Peaks(ends.take(slice(0)), y.new_empty(0, density.dim, density.dim))
-    if not len((peaks := add_peaks(replace(density, steps=steps), nothing, ends)).roots):
+    peaks = add_peaks(replace(density, steps=steps), nothing, ends)
+    if not len(peaks.roots):
         return None, 0.0
     odds = peaks.log_masses.logsumexp(0) + density.dim * LOG_2PI / 2 - sample.log_z
     return peaks.components(), float(odds.sigmoid())

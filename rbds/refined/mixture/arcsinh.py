@@ -51,7 +51,8 @@ def fit_arcsinh(u: Tensor) -> ArcsinhMap:
     def log_spread(z: Tensor) -> Tensor:
         """Of each column of z, about its regression on the other columns of u."""
         z = z - z.mean(0)
-        slopes = precision @ (covariances := others.T @ z / len(z))
+        covariances = others.T @ z / len(z)
+        slopes = precision @ covariances
         explained = (covariances * slopes).sum(0) - slopes.diag().square() / precision.diag()
         return (z.square().mean(0) - explained).log() / 2
 
@@ -65,7 +66,8 @@ def fit_arcsinh(u: Tensor) -> ArcsinhMap:
     heavy = (gain > _WORTH_A_MAP) & _nearly_normal(z)
     # The map gains on two humps too, by sharpening them. That hinders the kernel, which must learn
     # them once they make more modes than components could list.
-    if int((humps := _has_a_gap(z)).sum()) > _LISTED_HUMPS:
+    humps = _has_a_gap(z)
+    if int(humps.sum()) > _LISTED_HUMPS:
         heavy &= ~humps
     return ArcsinhMap(heavy, middle + unit * centre, unit * scale)
 

@@ -12,6 +12,7 @@ from rbds.tools.randomness import LOG_2PI, categorical
 _STALLED = 3e-4  # nats that one iteration must gain
 _FEW_DIM = 4  # up to which full matrices cost no more than their diagonals
 _MOST_CHANGE = 4.0  # of a variance in one regression
+_LEAST_SUPPORT = 8  # effective points, below which a regression leaves a component as it is
 
 
 def _diagonal_joint(q: Components, x: Tensor) -> Tensor:
@@ -60,7 +61,10 @@ def regress(
     for k in range(len(q)):
         own = (labels == k) & (weights > 0)
         scaled = weights[own] / weights[own].sum()
-        if not len(scaled) or (support := 1 / float(scaled.square().sum())) < 8:
+        if not len(scaled):
+            continue
+        support = 1 / float(scaled.square().sum())
+        if support < _LEAST_SUPPORT:
             continue
         centre = scaled @ y[own]
         push = scaled @ departures[own]

@@ -12,7 +12,7 @@ from rbds.draws.weights import quantiles
 from rbds.mcmc.components import Components, normalise
 from rbds.refined.cost_model import CLOSE_ENOUGH
 from rbds.refined.mixture.clustering import first_guess, improve, regress
-from rbds.refined.mixture.coordinates import Coordinates, Decoupled
+from rbds.refined.mixture.coordinates import Coordinates, Decoupled, Way
 from rbds.refined.proposal import Proposal, Sample
 from rbds.refined.search.shortcut import MANY_DIM
 from rbds.tools.randomness import systematic
@@ -24,7 +24,8 @@ _HOPELESS = 2.0  # nats of KL, beyond which the network does most of the work
 _LOST = 10.0
 _CHANCE_GAIN = 0.05
 _ITERATIONS = 25
-_DOUBLINGS_LEFT, _COSTLY_DIM = 3, 5  # in fewer dimensions, trying every kind costs little
+_DOUBLINGS_LEFT = 3  # within which a kind of mixture must be able to catch up, at its last gain
+_COSTLY_DIM = 5  # in fewer dimensions, trying every kind costs little
 _WIDE_RATIO = 4.0  # nats. In heavy tails, a few far points would otherwise decide a variance.
 
 
@@ -48,7 +49,7 @@ class Mixture(NamedTuple):
     components: Components
     coordinates: Coordinates = Coordinates()
     diagonal: bool = False
-    way: int = 0  # of `fit_coordinates`
+    way: Way = Way.PLAIN  # in which its coordinates were made
     exact: Decoupled | None = None  # if so, the components differ only in the scales
 
     @property
@@ -108,7 +109,7 @@ class Contest:
             self._enter(mixture._replace(components=q), points, iterations=0)
 
     def enter_fresh(
-        self, systems: list[tuple[Coordinates, int]], count: int, most: int, goal: float
+        self, systems: list[tuple[Coordinates, Way]], count: int, most: int, goal: float
     ) -> None:
         """From `count` components to `most` by doubling, in each system, until one meets `goal`."""
         inside = [coordinates.pull(self.sample.points) for coordinates, _ in systems]
@@ -133,7 +134,7 @@ class Contest:
     def winner(self, weighed: bool) -> Mixture:
         """The best for its size. The sample's log Z counts only if it was `weighed` by an entry."""
         best = self.leader
-        (points, weights, log_z, *_) = self.sample
+        points, weights, log_z, *_ = self.sample
         kl = max(best.roughness, best.log_ratio - log_z if weighed else 0)
         # What no mixture can fit is left to the network, which must learn it in every component.
         burden = min(kl / _HOPELESS, 1.0) if self.criteria.networked else 0.0
@@ -141,7 +142,10 @@ class Contest:
         def cost(entry: _Entry) -> float:
             q, coordinates, diagonal, *_ = entry.mixture
             size = parameters(len(q), self.dim, diagonal) ** self.criteria.size_penalty
-            size *= len(q) ** burden * (1 + _CHANCE_GAIN * (kl > _LOST and not coordinates.plain))
+            handicap = 1.0
+            if kl > _LOST and not coordinates.plain:
+                handicap += _CHANCE_GAIN
+            size *= len(q) ** burden * handicap
             return float((entry.log_ratio - best.log_ratio + kl + CLOSE_ENOUGH) * size)
 
         mixture, *_, as_it_is = min(self.entries, key=cost)
@@ -153,7 +157,7 @@ class Contest:
 
     def _enter(self, start: Mixture, points: Points, iterations: int = _ITERATIONS) -> None:
         q = improve(start.components, start.diagonal, points.x[self.used], self.weights, iterations)
-        (z, log_p, _) = points.take(self.held)
+        z, log_p, _ = points.take(self.held)
         weights = self.test_weights
         shares, log_q = normalise(q.log_joint(z))
         shares = shares.mul_(weights)
@@ -170,4 +174,4 @@ class Contest:
             return [False, True] if len(self.used) > 4 * self.dim else [True]
         most = len(self.used) / self.criteria.points_per_parameter
         kinds = [kind for kind in (False, True) if parameters(count, self.dim, kind) <= most]
-        return kinds[: 1 + (self.dim >= MANY_DIM)]
+        return kinds if self.dim >= MANY_DIM else kinds[:1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
@@ -22,8 +23,18 @@ from rbds.refined.recipe import Recipe
 _WORTH_A_MAP = 0.03  # nats beyond what a covariance explains; less could be overfitting
 _TRIAL_PARTICLES = 1500  # on which each way is fitted, to be judged on the rest
 _EXPLAINED = 3e-3  # the share of the gradients that a map may miss and still count as exact
-NONCENTRED, DECOUPLED = 4, 5  # the numbers of the ways that use a model's scales
 Map = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Way(Enum):
+    """How coordinates are made. A triangular map has three ways, by the order of its parents."""
+
+    PLAIN = auto()
+    AS_WRITTEN = auto()
+    REVERSED = auto()
+    SCALES_FIRST = auto()
+    NONCENTRED = auto()
+    DECOUPLED = auto()
 
 
 class Coordinates(NamedTuple):
@@ -106,12 +117,12 @@ def fit_decoupled(evaluate: Target, particles: Points, recipe: Recipe) -> Decoup
 
 
 def fit_coordinates(
-    particles: Points, decoupled: Decoupled | None, recipe: Recipe, way: int | None = None
-) -> tuple[Coordinates, int]:
+    particles: Points, decoupled: Decoupled | None, recipe: Recipe, way: Way | None = None
+) -> tuple[Coordinates, Way]:
     """The coordinates in which equal-weight particles look most like one Gaussian.
 
     Unless `way` is given, each way is tried, until one is good enough: no change, a triangular map
-    in three orders, non-centring, and the `decoupled` ones. The number of the best is returned too.
+    in three orders, non-centring, and the `decoupled` ones. The best way is returned too.
 
     A triangular map needs parents to come first. Models are often written in that order or its
     reverse. Failing both, scales come first, and they show themselves: a scale's gradient keeps
@@ -122,29 +133,41 @@ def fit_coordinates(
     held = particles.take(slice(_TRIAL_PARTICLES, None))
     written = torch.arange(dim, device=held.x.device)
     variety = particles.score.abs().add(1e-200).log().std(0)
-    ways: dict[int, Callable[[Points], Coordinates | None]] = {0: lambda points: Coordinates()}
+    ways: dict[Way, Callable[[Points], Coordinates | None]] = {Way.PLAIN: lambda _: Coordinates()}
     if recipe.triangular and dim > 1:
-        orders = written, written.flip(0), variety.argsort().argsort()
-        ways |= {1 + k: partial(_triangular, ranks) for k, ranks in enumerate(orders[:dim])}
+        ways[Way.AS_WRITTEN] = partial(_triangular, written)
+        ways[Way.REVERSED] = partial(_triangular, written.flip(0))
+    if recipe.triangular and dim > 2:
+        ways[Way.SCALES_FIRST] = partial(_triangular, variety.argsort().argsort())
     if recipe.noncentring and dim > 2:
         # Gradients name the scales more surely than particles do.
-        ways[NONCENTRED] = partial(_noncentred, decoupled and decoupled.scales.nonzero()[:, 0])
-    ways[DECOUPLED] = lambda points: decoupled and decoupled.coordinates
+        drivers = None if decoupled is None else decoupled.scales.nonzero()[:, 0]
+        ways[Way.NONCENTRED] = partial(_noncentred, drivers)
+    ways[Way.DECOUPLED] = lambda _: None if decoupled is None else decoupled.coordinates
 
     def with_arcsinh(coordinates: Coordinates, points: Points) -> Coordinates:
-        last = fit_arcsinh(coordinates.straighten(points.x)[0]) if recipe.arcsinh else None
-        return coordinates._replace(arcsinh=last if last and bool(last.heavy.any()) else None)
+        if not recipe.arcsinh:
+            return coordinates
+        arcsinh = fit_arcsinh(coordinates.straighten(points.x)[0])
+        return coordinates._replace(arcsinh=arcsinh) if bool(arcsinh.heavy.any()) else coordinates
 
     if way is None:
         likelihoods = {}
-        for way, make in ways.items():
-            if (coordinates := make(few)) is not None:
-                likelihood, roughness = _as_one_gaussian(with_arcsinh(coordinates, few), held)
-                likelihoods[way] = likelihood + _WORTH_A_MAP * (way == 0)
-                if roughness < enough(recipe) / 2:
-                    break
+        for tried, make in ways.items():
+            coordinates = make(few)
+            if coordinates is None:
+                continue
+            likelihood, roughness = _as_one_gaussian(with_arcsinh(coordinates, few), held)
+            if tried is Way.PLAIN:
+                likelihood += _WORTH_A_MAP
+            likelihoods[tried] = likelihood
+            if roughness < enough(recipe) / 2:
+                break
         way = max(likelihoods, key=likelihoods.__getitem__)
-    return with_arcsinh(ways[way](particles) or Coordinates(), particles), way
+    coordinates = ways[way](particles)
+    if coordinates is None:
+        coordinates = Coordinates()
+    return with_arcsinh(coordinates, particles), way
 
 
 def _as_one_gaussian(coordinates: Coordinates, points: Points) -> tuple[float, float]:
@@ -161,4 +184,4 @@ def _triangular(ranks: Tensor, points: Points) -> Coordinates:
 
 def _noncentred(drivers: Tensor | None, points: Points) -> Coordinates | None:
     noncentring = fit_noncentring(points.x, drivers)
-    return noncentring and Coordinates(noncentring=noncentring)
+    return None if noncentring is None else Coordinates(noncentring=noncentring)

@@ -42,7 +42,8 @@ def with_defensive(
         root = q.roots[q.distances(z[first, None]).argmin()] if roots is None else roots[first]
         near = Components.single(z[first], root).distances(z)[0] < _REACH * z.shape[1]
         group = near & (left > 0)
-        if (mass := left[group].sum()) > _HARMLESS * least:
+        mass = left[group].sum()
+        if mass > _HARMLESS * least:
             centre = left[group] @ z[group] / mass
             shares = left[group, None] / mass
             root = root if score is None else local_shape(root, score[group])

@@ -54,10 +54,8 @@ def diagonalisations(
         # Alternate signs, so that the ratio of two scales changes.
         shift = spreads * scales * (-1) ** scales.cumsum(0)
         latent = (~scales).nonzero()[:, 0]
-        first, second = (
-            _probe(evaluate, centre + side * shift, widths)[0][latent][:, latent]
-            for side in (1, -1)
-        )
+        first = _probe(evaluate, centre + shift, widths)[0][latent][:, latent]
+        second = _probe(evaluate, centre - shift, widths)[0][latent][:, latent]
         root, failed = torch.linalg.cholesky_ex(first + second)
         if failed or not bool(root.isfinite().all()):
             continue
@@ -74,7 +72,7 @@ def diagonalisations(
 def _probe(evaluate: Target, at: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
     """Minus the Hessian, and [i, j]: the slope of its ith diagonal entry along axis j."""
     scores = evaluate(torch.cat([at + widths.diag(), at - widths.diag(), at[None]])).score
-    (ahead, behind, here) = scores.split(len(at))
+    ahead, behind, here = scores.split(len(at))
     steps = widths[:, None]
     curvature = (behind - ahead) / (2 * steps)
     return (curvature + curvature.T) / 2, (2 * here - ahead - behind) / steps**2

@@ -60,7 +60,9 @@ def fit_noncentring(y: Tensor, drivers: Tensor | None = None) -> NonCentring | N
     centre = y.mean(0)
     scale = y.std(0).clamp_min(1e-200)
     v = (y - centre) / scale
-    if not len(drivers := _drivers(v) if drivers is None else drivers):
+    if drivers is None:
+        drivers = _drivers(v)
+    if not len(drivers):
         return None
     driven = torch.ones_like(centre).index_fill(0, drivers, 0)
     origin = driven * (-centre / scale).clamp(-_FARTHEST_ORIGIN, _FARTHEST_ORIGIN)
@@ -89,6 +91,11 @@ def fit_noncentring(y: Tensor, drivers: Tensor | None = None) -> NonCentring | N
     return NonCentring(centre, scale, drivers, origin, slopes, shifts)
 
 
+def _covariance_slopes(white: Tensor, causes: Tensor) -> Tensor:
+    """For each column of `causes`, how the covariance of the `white` points varies with it."""
+    return torch.stack([(white.T * cause) @ white / len(white) for cause in causes.T])
+
+
 def _drivers(v: Tensor) -> Tensor:
     """The coordinates with which the covariance of all varies most, chosen one by one."""
     dim = v.shape[1]
@@ -96,24 +103,23 @@ def _drivers(v: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(cov)
     white = torch.linalg.solve_triangular(root, v.T, upper=False).T.clamp(-5, 5)
     # Two halves have independent noise, so the product of their estimates has no bias.
-    first, second = (
-        torch.stack([(part.T * cause) @ part / len(part) for cause in causes.T])
-        for part, causes in zip(white.chunk(2), v.clamp(-5, 5).chunk(2), strict=True)
-    )
+    halves = white.chunk(2)
+    causes = v.clamp(-5, 5).chunk(2)
+    first = _covariance_slopes(halves[0], causes[0])
+    second = _covariance_slopes(halves[1], causes[1])
     chosen: list[int] = []
     while not failed and len(chosen) < min(_MOST_DRIVERS, dim // 2):
         gains = (first * second).sum((1, 2)) / 4 / cov.diag().clamp_min(0.05)
-        if not float(gains[best := int(gains.argmax())]) > _WORTH_A_DRIVER:
+        best = int(gains.argmax())
+        if not float(gains[best]) > _WORTH_A_DRIVER:
             break
         chosen.append(best)
         # What this driver explains must not earn another its place, as a cause or as an effect.
         slopes = cov[:, best] / cov[best, best]
         axis = root[best] / root[best].norm()
         others = torch.ones_like(axis).diag() - axis.outer(axis)
-        first, second = (
-            others @ (part - slopes[:, None, None] * part[best]) @ others
-            for part in (first, second)
-        )
+        first = others @ (first - slopes[:, None, None] * first[best]) @ others
+        second = others @ (second - slopes[:, None, None] * second[best]) @ others
         root = root - slopes.outer(root[best])
         cov = root @ root.T
     return torch.tensor(chosen, dtype=torch.long, device=v.device)

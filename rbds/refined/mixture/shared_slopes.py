@@ -34,7 +34,8 @@ def fit_to_scales(particles: Points, scales: Tensor) -> tuple[TriangularMap, flo
     slopes = _search(_first_guess(h, score), h, u, score)
 
     # Each coordinate takes both Gaussians only if it needs both.
-    (both, pair), *singles = (_regress(a, h, u, score) for a in (slopes, *slopes.split(1)))
+    both, pair = _regress(slopes, h, u, score)
+    singles = [_regress(single, h, u, score) for single in slopes.split(1)]
     residuals = torch.stack([residual.square().mean(1) for _, residual in singles])
     least, which = residuals.min(0)
     needed = (both[..., 1] > 0).all(1) & (pair.square().mean(1) + _ROUNDING < _NEEDED * least)
@@ -84,7 +85,8 @@ def _search(slopes: Tensor, *data: Tensor) -> Tensor:
         jacobian = (torch.stack(moved) - here) / _NUDGE
         gram = jacobian @ jacobian.T + damping * here.square().sum() * nudges
         tried = slopes - torch.linalg.solve_ex(gram, jacobian @ here)[0].view_as(slopes)
-        if (there := residual(tried)).norm() < here.norm():
+        there = residual(tried)
+        if there.norm() < here.norm():
             slopes = tried
             here = there
             damping = damping / 3

@@ -11,10 +11,9 @@ from rbds.refined.cost_model import NEARLY_PERFECT, enough
 from rbds.refined.mixture.clustering import improve
 from rbds.refined.mixture.contest import FEW_CALLS, SLIGHT_KL, SPEED, Contest, Mixture, parameters
 from rbds.refined.mixture.coordinates import (
-    DECOUPLED,
-    NONCENTRED,
     Coordinates,
     Decoupled,
+    Way,
     fit_coordinates,
     fit_decoupled,
 )
@@ -66,12 +65,12 @@ def fit_mixture(
     """
     if incumbent is not None and incumbent.exact is not None:
         again = fit_decoupled(density.evaluate, sample.resample(_MAP_PARTICLES, rng), recipe)
-        known = again if again and again.exact else incumbent.exact
+        known = again if again is not None and again.exact else incumbent.exact
         return _over_scales(density, sample, known, recipe, rng)
     if incumbent is not None and incumbent.components.margins is not None:  # they did not hold
         incumbent = None
     contest = Contest(sample, FEW_CALLS if density.gradient_free else SPEED, rng)
-    way = None
+    way = None  # of making coordinates. With none, every way is tried.
     count = 1
     most = recipe.most_components
     dim = sample.points.x.shape[1]
@@ -81,13 +80,18 @@ def fit_mixture(
             way = incumbent.way
             count = 2 ** int(math.log2(len(incumbent.components)))
             most = min(most, 4 * count)
-    systems = [] if way else [(Coordinates(), 0)]
     goal = enough(recipe)
-    if dim <= MOST_DIM_IN_FULL and not contest.within(max(goal, _DIFFUSE * dim * (not way))):
+    systems = list[tuple[Coordinates, Way]]()
+    worth_a_map = goal  # the KL above which new coordinates are fitted
+    if way in (None, Way.PLAIN):
+        systems.append((Coordinates(), Way.PLAIN))
+        worth_a_map = max(goal, _DIFFUSE * dim)
+    if dim <= MOST_DIM_IN_FULL and not contest.within(worth_a_map):
         particles = contest.particles(_MAP_PARTICLES)
-        scaled = way in (None, NONCENTRED, DECOUPLED)
-        decoupled = fit_decoupled(density.evaluate, particles, recipe) if scaled else None
-        if decoupled and decoupled.exact:
+        decoupled = None
+        if way in (None, Way.NONCENTRED, Way.DECOUPLED):
+            decoupled = fit_decoupled(density.evaluate, particles, recipe)
+        if decoupled is not None and decoupled.exact:
             return _over_scales(density, sample, decoupled, recipe, rng)
         straight, way = fit_coordinates(particles, decoupled, recipe, way)
         if not straight.plain:
@@ -100,7 +104,7 @@ def _over_scales(
     density: Density, sample: Sample, decoupled: Decoupled, recipe: Recipe, rng: Generator
 ) -> Mixture:
     """Fit the few scales alone, and leave every other coordinate standard normal."""
-    (z, log_p, score) = decoupled.coordinates.pull(sample.points)
+    z, log_p, score = decoupled.coordinates.pull(sample.points)
     scales = decoupled.scales
     margin = Points(z[:, scales], log_p - log_normal(z[:, ~scales]), score[:, scales])
     simple = recipe._replace(triangular=False, noncentring=False, arcsinh=False, n_eff=None)
@@ -112,7 +116,7 @@ def _over_scales(
     means[:, index] = small.means
     roots[:, index[:, None], index] = small.roots
     whole = Components(small.masses, means, roots)
-    return Mixture(whole, decoupled.coordinates, way=DECOUPLED, exact=decoupled)
+    return Mixture(whole, decoupled.coordinates, way=Way.DECOUPLED, exact=decoupled)
 
 
 def last_refit(mixture: Mixture, sample: Sample) -> Proposal:
@@ -122,7 +126,7 @@ def last_refit(mixture: Mixture, sample: Sample) -> Proposal:
     """
     q, coordinates, diagonal, *_ = mixture
     noise = parameters(len(q), q.means.shape[1], diagonal) / (2 * DRAWS)
-    if q.margins or mixture.exact or not noise < sample.kl < NEARLY_PERFECT:
+    if q.margins is not None or mixture.exact is not None or not noise < sample.kl < NEARLY_PERFECT:
         return mixture.proposal
     z = coordinates.straighten(sample.points.x)[0]
     return Proposal(improve(q, diagonal, z, sample.weights, 1), coordinates)

@@ -220,7 +220,7 @@ def _improve(
 
     charged = flat(*(pad(v.new_ones(*shape[:2], shape[2] - 1), (1, 0)) for shape in shapes))
     second = flat(*(v.new_tensor([[0], [1]]).expand(shape) for shape in shapes))
-    frozen = 1e30 * simple * charged * second
+    frozen = 1e30 * charged * second if simple else torch.zeros_like(charged)
     damping = v.new_full((len(rows), 1), 1e-2)
     law = _law(mapping, v, rows)
     for _ in range(steps if len(rows) else 0):

@@ -31,7 +31,10 @@ def cover(density: Density, peaks: Components, rng: Generator) -> tuple[Componen
     chosen = list[int]()
     log_masses = []
     tables = []
-    while bool((left := heights > covered + _UNEXPLAINED).any()):
+    while True:
+        left = heights > covered + _UNEXPLAINED
+        if not bool(left.any()):
+            break
         k = int(left.byte().argmax())  # the first, so that a late peak counts as late
         mean = peaks.means[k]
         root = peaks.roots[k]

@@ -17,15 +17,17 @@ from rbds.tools.randomness import LOG_2PI, normal, systematic
 
 _WIDENING = (1.5, 2.5, 4, 8, 16, 32, 64, 256, 1024)  # of wider copies, with 1% each
 _AUDITED = 1024
-_OUTLYING_MASS, _SLAB = 0.003, 0.02  # shares of the mass that lie around the peaks
+_OUTLYING_MASS = 0.003  # the most that may lie far out, if Gaussians at the peaks are to do
+_SLAB = 0.02  # the share of the mass far out that shows a wide slab around a spike
 _NEAR_GAUSSIAN_ESS = 0.2
 _USABLE_ESS = 0.1
 MANY_DIM = 12  # from here on, slight skews add up, and the mass lies well away from the peak
 _SLIGHT = 0.1  # the most KL for each dimension with which a peak counts as slightly skewed
-_VARIATIONAL_ROUNDS, _SETTLED = 14, 0.15  # the share of the KL that a round must change
+_VARIATIONAL_ROUNDS = 14
+_SETTLED = 0.15  # the share of the KL that a variational round must change, or it is the last
 _LEAST_SHARE = 0.25  # of a full step. The share is halved when a step overshoots.
 _FAR_BELOW = 10.0  # nats. Lower draws have fallen down a side, and say little of the mass.
-_POINTS_PER_DIM = 32  # for each component, in one such round
+_POINTS_PER_DIM = 32  # for each component, in one variational round
 _MOVES = 3
 PRODUCT_KL = 0.1  # above it, a product gives way to Gaussians, which a network can correct
 
@@ -49,10 +51,13 @@ def from_peaks(
     `late` marks the peaks that only the last searchers found.
     """
     gaussians = _gaussians(density, peaks, recipe, rng) if complete else None
-    found = gaussians and Shortcut(*gaussians, float(peaks.masses[late].sum()))
-    if found and found.sample.kl < CLOSE_ENOUGH:
-        return found
-    if recipe.product and (covering := product.cover(density, peaks, rng)):
+    found = None
+    if gaussians is not None:
+        found = Shortcut(*gaussians, float(peaks.masses[late].sum()))
+        if found.sample.kl < CLOSE_ENOUGH:
+            return found
+    covering = product.cover(density, peaks, rng) if recipe.product else None
+    if covering is not None:
         q, index = covering
         sample, _ = _with_wider(density, q, rng)
         if len(sample.weights) and sample.kl < PRODUCT_KL / 2:
@@ -92,24 +97,27 @@ def _with_wider(density: Density, q: Components, rng: Generator) -> tuple[Sample
 def _gaussians(
     density: Density, peaks: Components, recipe: Recipe, rng: Generator
 ) -> tuple[Components, Sample] | None:
-    moved = density.dim >= MANY_DIM and recipe.variational and _variational(density, peaks, rng)
-    q = moved or peaks
+    variational = None
+    if density.dim >= MANY_DIM and recipe.variational:
+        variational = _variational(density, peaks, rng)
+    q = peaks if variational is None else variational
     sample, outlying = _with_wider(density, q, rng)
     if not len(sample.weights):
         return None
     effective = 1 / float(sample.weights.square().sum()) / round_size(density.dim)
-    if moved and outlying > _SLAB:  # the mixture must learn it, and tempering would miss it
+    if variational is None:
+        near_gaussian = outlying < _OUTLYING_MASS and effective > _NEAR_GAUSSIAN_ESS
+        return (q, sample) if near_gaussian else None
+    if outlying > _SLAB:  # the mixture must learn the slab, and tempering would miss it
         return q, sample
-    if moved and effective < _USABLE_ESS:
+    if effective < _USABLE_ESS:
         # Each draw is nearly right in each coordinate, so a few moves do more than its weight.
         proposal = Proposal(q)
         count = round_size(density.dim) // 4
         x = q.draw(systematic(rng, q.masses, count), rng)[0]
         chains = proposal.renew(density, density.evaluate(x), _MOVES, rng)
         sample = weigh(density, proposal, chains, rng, count=count)
-    elif not moved and not (outlying < _OUTLYING_MASS and effective > _NEAR_GAUSSIAN_ESS):
-        return None
-    if moved and sample.kl > CLOSE_ENOUGH:  # variational fits are too narrow
+    if sample.kl > CLOSE_ENOUGH:  # variational fits are too narrow
         labels = q.assign(sample.points.x, rng)
         q = regress(q, sample.points, sample.weights, labels)
     return q, sample

@@ -4,14 +4,14 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
 from rbds.density import Density, Points
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.components import Components
 from rbds.mcmc.deflation import Reach
 from rbds.mcmc.multistart import STARTS, multistart
-from rbds.mcmc.peaks import NEW_MASS, Peaks
+from rbds.mcmc.peaks import NEW_MASS
 from rbds.mcmc.starts import check_sound, find_starts
 from rbds.mcmc.tempering import temper
 from rbds.refined.proposal import DRAWS, Proposal, Sample, round_size, weigh
@@ -49,21 +49,15 @@ def search(density: Density, cloud: Cloud, recipe: Recipe, rng: Generator) -> Fo
         complete = late_modes < NEW_MASS
         if recipe.most_components > 1 or len(q) == 1:
             short = from_peaks(density, q, late[peaks.heavy], complete, recipe, rng)
+    direct = None
     if short is not None:
-        _, sample, late_modes = short
+        direct, sample, late_modes = short
     elif q is not None and not recipe.temper:
         sample = weigh(density, Proposal(q), None, rng)
     else:
         sample = _tempered(density, cloud, q, starts, recipe.effort, rng)
     check_sound(density, cloud, sample.resample(1024, rng), rng)
-    return Found(sample, q, late_modes, modes.tried, short and short.components, modes.reach)
-
-
-def find_peaks(
-    density: Density, cloud: Cloud, starts: Points, recipe: Recipe, rng: Generator
-) -> tuple[Peaks, Tensor, int]:
-    """The peaks, which of them only the last wave found, and the points tried."""
-    return multistart(density, cloud, starts, rng, recipe.effort, recipe.lattice)[:3]
+    return Found(sample, q, late_modes, modes.tried, direct, modes.reach)
 
 
 def _tempered(
@@ -90,10 +84,11 @@ def _tempered(
     moves = care * _SMC_MOVES
     wide = Components.single(centre, spread.diag())
     particles, log_z = temper(density, wide, count, moves, starts, rng)
-    sample = weigh(density, Proposal(peaks or wide), particles, rng, audit=False)
+    proposal = Proposal(wide if peaks is None else peaks)
+    sample = weigh(density, proposal, particles, rng, audit=False)
     if peaks is not None and log_z < sample.log_z_of_draws - _LAGGING:
         top = peaks.masses.argmax()
         main = Components.single(peaks.means[top], peaks.roots[top])
         particles, _ = temper(density, main, count, moves, starts, rng)
-        sample = weigh(density, Proposal(peaks), particles, rng, audit=False)
+        sample = weigh(density, proposal, particles, rng, audit=False)
     return sample
