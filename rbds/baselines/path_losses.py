@@ -1,9 +1,8 @@
 """Other losses for the network of `rbds.bsde.fit`. All are made of the residuals of the BSDE."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Generator, Tensor, nn
+from torch.nn.functional import pad
 
 from rbds.bsde.adjoint import networks
 from rbds.bsde.adjoint.settings import Settings
@@ -17,10 +16,10 @@ from rbds.mcmc.particles import Particles
 from rbds.tools.calculus import value_and_gradient
 from rbds.tools.randomness import integers, log_normal, normal
 
-_FIRST_PATHS = 256  # whose ELBO is the first guess at log c
-_HASTE = 100.0  # log c learns so much faster than a weight, as it has whole nats to go
-_RUN_EVERY = 8  # steps that share one run of the sampler, which is slow for a few paths
-_ROLLOUT = 4  # steps, as in our reading of the paper
+_FIRST_PATHS = 256  # the ELBO of so many paths is the first guess at log c
+_HASTE = 100.0  # how many times faster log c learns than a weight, as it has whole nats to go
+_RUN_EVERY = 8  # training steps that share one run of the sampler, which is slow for a few paths
+_ROLLOUT = 4  # time steps in a rollout, as in our reading of the paper
 _DISCOUNT = 0.9  # of a sub-path's weight, for each step of its length
 
 
@@ -29,118 +28,136 @@ class Model(networks.Model):
 
     def __init__(self, target: Particles, s: Settings, grid: Grid, rng: Generator) -> None:
         super().__init__(target, s, grid, rng, None)
-        self.target, self.target_score = target, self._score
-        self.value_net = perceptron([s.width] * s.depth, True, rng, self.dim + 6, 1)
-        self.shift = nn.Parameter(self.betas.new_zeros(1))
+        self.target = target
+        self.ticks = -self.clock.diff().float()  # the noising that each step undoes
+        self.target_score = self._score
+        inputs = self.dim + 6  # x, a summary of log π, and five features of time
+        self.value_net = perceptron([s.width] * s.depth, True, rng, inputs, 1)
+        self.shift = nn.Parameter(torch.zeros(1))
         with torch.no_grad():
-            self.guess = float(self.log_weights(_FIRST_PATHS, rng).mean())
+            self.guess = self.log_weights(_FIRST_PATHS, rng).mean().item()
 
     def log_pi(self, y: Tensor) -> Tensor:
-        """`log_prob`, with a graph for autograd. Softened tails would have infinite mass."""
+        """log π in the whitened coordinates. Unlike `log_prob`, it has a graph for autograd."""
         units = self.target.units
         return self.target.density.function(units.unwhitened(y)) + units.root.slogdet()[1]
 
     def _score(self, y: Tensor) -> Tensor:
-        return value_and_gradient(self.log_pi, y)[1] if y.requires_grad else self.target.score(y)
+        """∇log π, with a graph of its own if a loss is to be differentiated through `y`."""
+        if y.requires_grad:
+            return value_and_gradient(self.log_pi, y)[1]
+        return self.target.score(y)
 
     def log_weights(self, count: int, rng: Generator) -> Tensor:
-        """Of fresh paths, with the graph of all their steps."""
+        """The log weights of fresh paths, with the graph of all their steps."""
         x = normal(rng, count, self.dim, dtype=torch.float32)
         x, log_ratio = transport(self.control, self.grid, x, rng, self.step)
         return self.log_pi(x) + log_ratio
 
     def log_start(self, x: Tensor) -> Tensor:
-        """log c plus the log-density of N(0, I)."""
+        """The learned log c, plus the log-density of N(0, I)."""
         return self.guess + _HASTE * self.shift + log_normal(x)
 
     def u(self, i: Tensor, x: Tensor) -> Tensor:
         """A normal and a network, which hand over to log π as the noise fades."""
-        log_pi = self.log_pi(x).to(x)
+        log_pi = self.log_pi(x).float()
         start = self.log_start(x)
-        (alpha, sigma, _) = self.noise_levels(i)
-        seen = alpha * (log_pi - start).detach().asinh()[:, None]
-        inputs = torch.cat([x, seen, time_features(i.to(x) / self.grid.steps)], 1)
-        share = (alpha**2 / (alpha**2 + sigma**2 * self.information.mean()))[:, 0]
-        u = torch.lerp(start + self.dim**0.5 * self.value_net(inputs)[:, 0], log_pi, share)
-        return torch.where(i == self.grid.steps, log_pi, u - self.dim * self.clock[i])
+        alpha, sigma, _ = self.noise_levels(i)
+        excess = (log_pi - start).detach().asinh()[:, None]
+        inputs = torch.hstack([x, alpha * excess, time_features(i / self.grid.steps)])
+        learned = start + self.dim**0.5 * self.value_net(inputs).flatten()
+        handover = alpha**2 / (alpha**2 + sigma**2 * self.information.mean())
+        u = learned.lerp(log_pi, handover.flatten()) - self.dim * self.clock[i]
+        return torch.where(i == self.grid.steps, log_pi, u)
 
     def increments(self, i: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
         """The change of Y over our step from each (t_i, x) to `x_next`."""
-        tick = (self.clock[i] - self.clock[i + 1]).to(x)
-        step = self.noise_levels(i)[2]
-        noise = (x - (-tick[:, None]).exp() * x_next) / step.sqrt()
-        noising = log_normal(noise) - self.dim * step[:, 0].log() / 2
+        tick = self.ticks[i]
+        _, _, variance = self.noise_levels(i)
+        noise = (x - (-tick[:, None]).exp() * x_next) / variance.sqrt()
+        noising = log_normal(noise) - self.dim * variance.flatten().log() / 2
         return self.transition(i, x).log_prob(x_next) - noising + self.dim * tick
 
 
 class WholePaths(MovingParticles):
     """The particles, and paths: half from the sampler, and half from noising the particles."""
 
-    queue: list[Tensor]
-
-    def refresh(self, step: int, steps: int, generator: Generator) -> None:
-        super().refresh(step, steps, generator)
-        self.queue = self.queue if step else []
+    model: Model
+    queue: list | None = None  # batches of paths that no step has used yet
 
     @torch.no_grad()
     def paths(self, rng: Generator) -> Tensor:
         """States (N + 1, batch_size, dim)."""
-        model = self.model
-        grid = self.model.grid
         if not self.queue:
+            model = self.model
             count = _RUN_EVERY * model.settings.batch_size // 2
-            x = normal(rng, count, model.dim, dtype=torch.float32)
-            ahead = [x, *(m.x_next for m in simulate(model.control, grid, x, rng, model.step))]
-            back = [self(torch.full((count,), grid.steps), rng)]
-            for tick in -model.clock.diff().flip(0):
-                back.append(noised(back[-1], tick.expand(count), rng))
-            both = torch.stack([torch.stack(ahead), torch.stack(back[::-1])], 2)
-            self.queue = list(both.flatten(1, 2).chunk(_RUN_EVERY, 1))
+            starts = normal(rng, count, model.dim, dtype=torch.float32)
+            moves = simulate(model.control, model.grid, starts, rng, model.step)
+            forwards = torch.stack([starts, *(move.x_next for move in moves)])
+
+            backwards = [self.particles.pick(count, rng).float()]
+            for tick in reversed(model.ticks):
+                backwards.insert(0, noised(backwards[0], tick.expand(count), rng))
+
+            in_turns = torch.stack([forwards, torch.stack(backwards)], 2).flatten(1, 2)
+            self.queue = list(in_turns.chunk(_RUN_EVERY, 1))
         return self.queue.pop()
 
 
-def _along(model: Model, path: Tensor) -> tuple[Tensor, Tensor]:
-    """The grid index of each state of the paths, and how far Y has come since their start."""
-    i = torch.arange(len(path))[:, None].expand(path.shape[:2])
-    moves = model.increments(i[:-1].flatten(), path[:-1].flatten(0, 1), path[1:].flatten(0, 1))
-    return i, torch.cat([0 * moves[: i.shape[1]], moves]).view_as(i).cumsum(0)
+def _change_of_y(model: Model, path: Tensor) -> Tensor:
+    """How far Y has come since the start of each path, at each time: (N + 1, batch_size)."""
+    count = path.shape[1]
+    i = torch.arange(model.grid.steps).repeat_interleave(count)
+    x = path.flatten(0, 1)
+    increments = model.increments(i, x[:-count], x[count:])
+    return pad(increments, (count, 0)).view(-1, count).cumsum(0)
 
 
 def _path_residuals(model: Model, path: Tensor) -> Tensor:
     """The paper's path residual, which is log w - log c."""
     start = model.log_start(path[0]) - model.dim * model.clock[0]
-    return model.log_pi(path[-1]) - start - _along(model, path)[1][-1]
+    return model.log_pi(path[-1]) - start - _change_of_y(model, path)[-1]
 
 
 def papers_loss(model: Model, states: WholePaths, rng: Generator) -> Tensor:
     """The local and the rollout loss, as the paper writes them: with Euler's steps."""
-    count = model.settings.batch_size
-    batches = (draw_batch(model, states, rng, count // k, k) for k in (1, _ROLLOUT))
-    local, rollout = (euler_residuals(model, batch).square().mean() for batch in batches)
-    return local + rollout
+
+    def term(length: int) -> Tensor:
+        batch = draw_batch(model, states, rng, model.settings.batch_size // length, length)
+        return euler_residuals(model, batch).square().mean()
+
+    return term(1) + term(_ROLLOUT)
 
 
 def papers_loss_on_our_steps(model: Model, states: WholePaths, rng: Generator) -> Tensor:
     """The same two terms, along our steps. The first is then detailed balance."""
-    terms = []
-    for length in (1, _ROLLOUT):
+
+    def term(length: int) -> Tensor:
         i = integers(rng, model.grid.steps - length + 1, model.settings.batch_size // length)
-        y = model.u(i, x := states(i, rng))
+        x = states(i, rng)
+        y = model.u(i, x)
         for _ in range(length):
             with torch.no_grad():
                 law = model.transition(i, x)
                 x_next = law.mean + law.sd * normal(rng, *x.shape, dtype=x.dtype)
-            i, x, y = i + 1, x_next, y + model.increments(i, x, x_next)
-        terms.append((model.u(i, x) - y).square().mean())
-    return terms[0] + terms[1]
+            y = y + model.increments(i, x, x_next)
+            x = x_next
+            i = i + 1
+        return (model.u(i, x) - y).square().mean()
+
+    return term(1) + term(_ROLLOUT)
 
 
 def subtrajectory_balance(model: Model, states: WholePaths, rng: Generator) -> Tensor:
     """The mean square residual between any two times of a path."""
-    i, y = _along(model, path := states.paths(rng))
-    misses = model.u(i.flatten(), path.flatten(0, 1)).view_as(y) - y
-    weights = (_DISCOUNT ** (i[:, 0] - i[:, :1])).triu(1)
-    return (weights * (misses - misses[:, None]).square().mean(2)).sum() / weights.sum()
+    path = states.paths(rng)
+    times = torch.arange(len(path))
+    y = _change_of_y(model, path)
+    u = model.u(times.repeat_interleave(path.shape[1]), path.flatten(0, 1))
+    misses = u.view_as(y) - y
+    residuals = misses - misses[:, None]  # from one time to another, on each path
+    weights = (_DISCOUNT ** (times - times[:, None])).triu(1)
+    return (weights * residuals.square().mean(2)).sum() / weights.sum()
 
 
 def trajectory_balance(model: Model, states: WholePaths, rng: Generator) -> Tensor:
@@ -149,7 +166,7 @@ def trajectory_balance(model: Model, states: WholePaths, rng: Generator) -> Tens
 
 
 def log_variance(model: Model, states: WholePaths, rng: Generator) -> Tensor:
-    """Their variance, which needs no log c."""
+    """The variance of the residual of whole paths, which needs no log c."""
     return _path_residuals(model, states.paths(rng)).var()
 
 
@@ -158,7 +175,7 @@ def reverse_kl(model: Model, states: WholePaths, rng: Generator) -> Tensor:
     return -model.log_weights(model.settings.batch_size, rng).mean()
 
 
-LOSSES: dict[str, Callable[[Model, WholePaths, Generator], Tensor]] = {
+LOSSES = {
     "the paper's": papers_loss,
     "the paper's, on our steps": papers_loss_on_our_steps,
     "sub-trajectory balance": subtrajectory_balance,

@@ -53,7 +53,7 @@ def test_learned_baselines_learn_a_shifted_normal(kind, form):
     target = targets.Target("shifted", 1, lambda x: -((x[:, 0] - 1) ** 2) / 2, box=[(-4, 5)])
     small = {"width": 32, "depth": 2, "time_steps": 8, "horizon": 1.0, "learning_rate": 0.01}
     small |= {"ema_decay": 0.9, "clip": kind == "pinn", "use_box": form == "gradient"}
-    options = {"parametrisation": form, "train_steps": 400, **small}
+    options = {"parametrisation": form, "train_steps": 150, "warmup_steps": 10, **small}
     method, s = assemble(kind, target, options, rng := seeded(0))
     list(train(method, s, rng))
     model = method.model
