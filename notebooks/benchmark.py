@@ -33,62 +33,69 @@ from rbds.experiments import catalogue, methods, revisions
 from rbds.report import figures, page
 
 page.setup()
-bench, titles = page.benchmark(), figures.TITLES
+titles = figures.TITLES
+bench = page.benchmark()
+races = bench["races"]
+machine = bench["machine"]
 today = revisions.revision("sample", methods.METHODS["sample"])
-imports = [f"{s:.1f} s for {name}" for name, s in bench["imports"].items()]
-races, machine, cap = bench["races"], bench["machine"], bench["cap"]
-OURS, PEERS = "rbds.sample", ("NumPyro NUTS", "BlackJAX SMC")
+OURS = "rbds.sample"
+PEERS = ("NumPyro NUTS", "BlackJAX SMC")
+CONTROLS = ("mixture alone", "prior draws")
+WRONG = 15  # times the error of 10,000 exact draws
 
 
-def of_runs(name, method, key):
-    return page.values(races[name][method].get("runs", ()), key)
+def is_finished(name, method):
+    return "runs" in races[name][method]
+
+
+def is_right(name, method):
+    return is_finished(name, method) and races[name][method]["worst"] < WRONG
+
+
+def fault(name, method):
+    return "wrong" if is_finished(name, method) else "unfinished"
 
 
 def to_goal(name, method, compiling=True):
     """The median time to 10,000 effective draws, or infinity if the runs did not finish."""
-    if "to_goal" not in (result := races[name][method]):
+    if not is_finished(name, method):
         return np.inf
-    spared = 0 if compiling else of_runs(name, method, "compiling")
-    return float(np.median(np.array(result["to_goal"]) - spared))
+    result = races[name][method]
+    times = np.array(result["to_goal"])
+    if not compiling:
+        times -= page.values(result["runs"], "compiling")
+    return float(np.median(times))
 
 
-def is_right(name, method):
-    return races[name][method].get("worst", np.inf) < 15
-
-
+processor = machine["processor"]
+if bench["peers_processor"] != processor:
+    processor += f", but {bench['peers_processor']} for the rivals"
+packages = ("torch", "jax", "numpyro", "blackjax")
 page.quote(
-    cap=f"{cap:g}",
-    processor=machine["processor"],
-    imports=", ".join(imports),
-    sitting=(
-        f"The peers' results are kept from an earlier run ({bench['peers_processor']})."
-        if bench["peers_kept"]
-        else "All were made in one sitting, one after another."
-    ),
-    versions=", ".join(
-        f"{name} {machine[name]}" for name in ("torch", "jax", "numpyro", "blackjax")
-    ),
+    cap=f"{bench['cap']:g}",
+    processor=processor,
+    versions=", ".join(f"{name} {machine[name]}" for name in packages),
 )
 
 # %% tags=["hide-input"]
 ax = figures.panels(height=5.2, wide=True)
-styles = {
-    OURS: (figures.REFINED, "s"),
-    PEERS[0]: (figures.MALA, "o"),
-    PEERS[1]: (figures.SMC, "D"),
-}
-for shift, (method, (colour, marker)) in zip(
-    (-0.25, 0, 0.25), styles.items(), strict=True
-):
+styles = [
+    (OURS, figures.REFINED, "s", -0.25),
+    (PEERS[0], figures.MALA, "o", 0),
+    (PEERS[1], figures.SMC, "D", 0.25),
+]
+for method, colour, marker, shift in styles:
     for row, name in enumerate(races):
+        height = row + shift
         if not is_right(name, method):
-            why = "wrong" if "worst" in races[name][method] else "unfinished"
-            ax.text(110, row + shift, why, color=colour, va="center", fontsize="small")
+            why = fault(name, method)
+            ax.text(110, height, why, color=colour, va="center", fontsize="small")
             continue
-        times = to_goal(name, method, compiling=False), to_goal(name, method)
-        ax.plot(times, [row + shift] * 2, color=colour, lw=0.8)
-        ax.plot(times[0], row + shift, marker, color=colour, markerfacecolor="white")
-        ax.plot(times[1], row + shift, marker, color=colour)
+        warm = to_goal(name, method, compiling=False)
+        cold = to_goal(name, method)
+        ax.plot([warm, cold], [height, height], color=colour, lw=0.8)
+        ax.plot(warm, height, marker, color=colour, markerfacecolor="white")
+        ax.plot(cold, height, marker, color=colour)
     ax.plot([], [], marker, color=colour, label=method)
 for row in range(len(races) - 1):
     ax.axhline(row + 0.5, color="0.88", lw=0.6, zorder=0)
@@ -104,35 +111,38 @@ mark is the whole wait. A hollow one leaves out JAX's compiling.
 """
 
 # %% tags=["hide-input"]
-page.claim(
-    bench["method"] == "sample" and revisions.same(bench["revision"], today),
-    "the benchmark is of today's code",
-)
-ratios = {
-    name: [
-        min(to_goal(name, peer, compiling) for peer in PEERS if is_right(name, peer))
-        / to_goal(name, OURS)
-        for compiling in (True, False)
-    ]
-    for name in races
-    if any(is_right(name, peer) for peer in PEERS)
-}
+page.claim(revisions.same(bench["revision"], today), "the benchmark is of today's code")
+cold = {}  # the rival's time over ours, with its compiling
+warm = {}  # and without
+rows = []
+for name in races:
+    rivals = [peer for peer in PEERS if is_right(name, peer)]
+    if not rivals:
+        continue
+    ours = to_goal(name, OURS)
+    cold[name] = min(to_goal(name, peer) for peer in rivals) / ours
+    warm[name] = min(to_goal(name, peer, compiling=False) for peer in rivals) / ours
+    if is_finished(name, OURS):
+        rows.append((titles[name], cold[name], warm[name]))
+    else:
+        rows.append((titles[name], "we do not finish", "we do not finish"))
 page.table(
-    ("the faster right rival's time, over ours", "with its compiling", "without"),
-    [
-        (titles[name], *(r or "we do not finish" for r in pair))
-        for name, pair in ratios.items()
-    ],
+    ("the faster right rival's time, over ours", "with its compiling", "without"), rows
 )
-hard = np.array([ratios[n] for n in ("cancer", "digits", "skewed_60", "many_well")])
-cold, warm = (f"{column.min():.1f} to {column.max():.1f}" for column in hard.T)
-page.quote(cold=cold, warm=warm)
+
+
+def on_hard_targets(ratios):
+    hard = [ratios[name] for name in ("cancer", "digits", "skewed_60", "many_well")]
+    return f"{min(hard):.1f} to {max(hard):.1f}"
+
+
+page.quote(cold=on_hard_targets(cold), warm=on_hard_targets(warm))
 page.claim(
-    set(races) - set(ratios) == {"funnel"} and is_right("funnel", OURS),
+    set(races) - set(cold) == {"funnel"} and is_right("funnel", OURS),
     "we alone are right on the funnel",
 )
 page.claim(
-    all(ratios[name][1] < 1 for name in ("digits", "rings", "eight_schools"))
+    all(warm[name] < 1 for name in ("digits", "rings", "eight_schools"))
     and not is_right("turned_wells", OURS),
     "we lose where the text says",
 )
@@ -154,15 +164,13 @@ simply weighted by the likelihood. In the plane their prior is a tight box, whic
 
 # %% tags=["hide-input"]
 def cell(name, method):
-    if "worst" not in races[name][method]:
-        return "unfinished"
-    return to_goal(name, method) if is_right(name, method) else "wrong"
+    return to_goal(name, method) if is_right(name, method) else fault(name, method)
 
 
-controls = (OURS, "mixture alone", "prior draws")
+columns = (OURS, *CONTROLS)
 page.table(
-    ("seconds", *controls),
-    [(titles[name], *(cell(name, method) for method in controls)) for name in races],
+    ("seconds", *columns),
+    [(titles[name], *(cell(name, method) for method in columns)) for name in races],
 )
 page.claim(
     all(
@@ -189,53 +197,33 @@ and this race says nothing about it.
 ### How it was measured
 
 `make bench ARGS="--cap 60"` repeats the race. Each run has a new process on one core of an idle virtual machine
-({glue:text}`processor`), and a cap of {glue:text}`cap` seconds. {glue:text}`sitting` The versions are
-{glue:text}`versions`. The clock starts after the imports, which take {glue:text}`imports`. Real effective draws are
+({glue:text}`processor`), and a cap of {glue:text}`cap` seconds. The versions are
+{glue:text}`versions`. The clock starts after the imports. Real effective draws are
 uncertain by a quarter or more, and the machine's speed drifts, so a ratio under two is weak evidence.
 
 NUTS runs one chain for 1,000 steps of warm-up, which we count as an eleventh of its time, and 10,000 more. It has a dense
 mass matrix on the regressions and Skewed-60. SMC has 10,000 particles, and adapts its temperatures and its moves
 {cite:p}`buchholz`. We chose its number of moves by judgement, and a search might find faster settings for either rival. Both compute
-in float32, and we in float64. The table also has nautilus {cite:p}`lange_nautilus` and pocoMC
-{cite:p}`karamanis_pocomc`, with their networks switched off, though they are not made for such cheap densities.
+in float32, and we in float64.
 """
 
 # %% tags=["hide-input"]
 rows = []
-for name, race in races.items():
-    rows.append((f"**{titles[name]}**", *[""] * 5))
-    for method, result in race.items():
-        if "runs" not in result:
-            rows.append(
-                (method, "failed" if result["failed"] else f"over {cap:g}", *"––––")
-            )
-            continue
-        errors, counts = (
-            of_runs(name, method, key) for key in ("log_z_error", "evaluations")
-        )
-        rows.append(
-            (
-                method,
-                page.spread(of_runs(name, method, "seconds")),
-                float(result["effective"]),
-                float(result["worst"]),
-                float(np.sqrt(np.mean(errors**2)))
-                if np.isfinite(errors).all()
-                else "–",
-                float(np.median(counts)) if np.isfinite(counts).all() else "–",
-            )
-        )
+for name in races:
+    rows.append((f"**{titles[name]}**", "", "", ""))
+    for method in (OURS, *CONTROLS, *PEERS):
+        result = races[name][method]
+        if is_finished(name, method):
+            seconds = page.spread(page.values(result["runs"], "seconds"))
+            rows.append((method, seconds, result["effective"], result["worst"]))
+        elif result["failed"]:
+            rows.append((method, "failed", "–", "–"))
+        else:
+            rows.append((method, f"over {bench['cap']:g}", "–", "–"))
 page.table(
-    (
-        "",
-        "seconds run",
-        "real effective",
-        "worst error",
-        r"r.m.s. error of $\log c$",
-        "evaluations",
-    ),
+    ("", "seconds run", "real effective", "worst error"),
     rows,
-    folded="Every time, error and count",
+    folded="Every time and error",
 )
 
 # %% [markdown]
@@ -244,7 +232,7 @@ r"""
 ## The race in calls
 
 For a costly likelihood, what matters is the number of calls. So we give `rbds.sample` and nautilus
-{glue:text}`nautilus` a NumPy likelihood and a prior, and count their calls until they report 10,000 effective draws.
+{glue:text}`nautilus` {cite:p}`lange_nautilus` a NumPy likelihood and a prior, and count their calls until they report 10,000 effective draws.
 Our count includes the checks. nautilus has its defaults, and so keeps the draws that it made while exploring.
 Discarding them, as it advises for an unbiased result, would cost it more calls. The number after each problem's name is
 its dimension.
@@ -253,28 +241,34 @@ its dimension.
 # %% tags=["hide-input"]
 counted = page.calls()
 page.claim(revisions.same(counted["revision"], today), "the race is of today's code")
-problems = list(
-    dict.fromkeys(r["problem"] for r in counted["runs"] if r["sampler"] == OURS)
-)
-colours = {OURS: (figures.REFINED, "s"), "nautilus": (figures.OTHER, "o")}
+our_runs = [run for run in counted["runs"] if run["sampler"] == OURS]
+problems = list(dict.fromkeys(run["problem"] for run in our_runs))
+styles = {OURS: (figures.REFINED, "s"), "nautilus": (figures.OTHER, "o")}
 
 
 def of_race(problem, sampler, key):
-    chosen = [
-        r for r in counted["runs"] if (r["problem"], r["sampler"]) == (problem, sampler)
-    ]
-    return page.values(chosen, key)
+    """One number from each seed's run. A run that met the cap has an infinite error."""
+    runs = [run for run in counted["runs"] if run["problem"] == problem]
+    return page.values([run for run in runs if run["sampler"] == sampler], key)
 
 
+def met_the_cap(problem, sampler):
+    return np.isinf(of_race(problem, sampler, "error")).all()
+
+
+thousands = {}
+errors = {}
+for sampler, style in styles.items():
+    thousands[sampler] = (
+        [of_race(p, sampler, "calls") / 1000 for p in problems],
+        *style,
+    )
+    errors[sampler] = ([abs(of_race(p, sampler, "error")) for p in problems], *style)
 left, right = figures.panels(2, height=4.6, sharey=True)
-for ax, key, show in ((left, "calls", lambda n: n / 1000), (right, "error", abs)):
-    series = {
-        sampler: ([show(of_race(p, sampler, key)) for p in problems], *style)
-        for sampler, style in colours.items()
-    }
-    figures.dot_rows(ax, problems, series)
+figures.dot_rows(left, problems, thousands)
+figures.dot_rows(right, problems, errors)
 for row, problem in enumerate(problems):
-    if np.isinf(of_race(problem, "nautilus", "error")).all():
+    if met_the_cap(problem, "nautilus"):
         end = of_race(problem, "nautilus", "calls").max() / 1000
         left.text(end + 4, row + 0.135, "→", color=figures.OTHER, va="center")
 left.set(xlabel="thousands of calls", xlim=(0, None))
@@ -291,29 +285,27 @@ was still going at the cap of {glue:text}`race_cap` processor seconds, and so ha
 
 
 # %% tags=["hide-input"]
-def median_calls(problem, sampler):
-    return float(np.median(of_race(problem, sampler, "calls")))
+def median(problem, sampler, key):
+    return float(np.median(of_race(problem, sampler, key)))
+
+
+def ours_over_theirs(problem, key):
+    return median(problem, OURS, key) / median(problem, "nautilus", key)
 
 
 finished = [p for p in problems if np.isfinite(of_race(p, "nautilus", "error")).all()]
-shares = {p: median_calls(p, OURS) / median_calls(p, "nautilus") for p in problems}
-whole = [p for p in problems if p != "Needles-5"]
-errors, bars = (
-    np.hstack([of_race(p, OURS, k) for p in whole]) for k in ("error", "se")
-)
-on_ridge = np.repeat(np.equal(whole, "Rosenbrock-8"), len(errors) // len(whole))
+shares = {p: ours_over_theirs(p, "calls") for p in problems}
+per_draw = {p: shares[p] / ours_over_theirs(p, "effective") for p in finished}
 peer_effective = np.hstack([of_race(p, "nautilus", "effective") for p in finished])
-per_draw = {
-    p: shares[p]
-    * np.median(of_race(p, "nautilus", "effective"))
-    / np.median(of_race(p, OURS, "effective"))
-    for p in finished
-}
+
+but_needles = [run for run in our_runs if run["problem"] != "Needles-5"]
+errors = page.values(but_needles, "error")
+bars = page.values(but_needles, "se")
+on_ridge = np.array([run["problem"] == "Rosenbrock-8" for run in but_needles])
 page.claim(
     {p for p in finished if per_draw[p] > 1} == {"Funnel-6", "Needles-5"},
     "for each effective draw, nautilus is the cheaper on two problems",
 )
-pool = counted["pool"]
 page.quote(
     nautilus=counted["nautilus"],
     race_cap=f"{counted['cap']:g}",
@@ -322,8 +314,6 @@ page.quote(
     per_draw=f"{min(per_draw.values()):.0%} to {max(per_draw.values()):.0%}",
     overshoot=float(peer_effective.max()),
     covered=f"{(abs(errors) < 2 * bars).sum()} of the {len(errors)}",
-    pool_call=f"{1000 * pool['call']:g}",
-    pool_gain=f"{pool['alone'] / pool['two']:.2f}",
 )
 page.claim(
     len(finished) == 6
@@ -337,37 +327,32 @@ page.claim(
     "the error bars hold, but for the long ridge",
 )
 page.claim(
-    all((of_race("Needles-5", sampler, "error") < -0.2).all() for sampler in colours)
-    and not any(
-        r.get("failed") for r in counted["runs"] if r["problem"] == "Needles-5"
-    ),
+    all((of_race("Needles-5", sampler, "error") < -0.2).all() for sampler in styles)
+    and not any(run["failed"] for run in our_runs if run["problem"] == "Needles-5"),
     "both miss a needle in every run, and no check of ours fails",
 )
 
 
 def race_row(problem, sampler):
-    calls, effective, error, seconds = (
-        of_race(problem, sampler, key)
-        for key in ("calls", "effective", "error", "seconds")
-    )
-    if np.isinf(error).all():
-        return sampler, f"over {calls.max():,.0f}", "–", "–", f"over {counted['cap']:g}"
+    if met_the_cap(problem, sampler):
+        calls = of_race(problem, sampler, "calls").max()
+        return sampler, f"over {calls:,.0f}", "–", "–", f"over {counted['cap']:g}"
     return (
         sampler,
-        f"{np.median(calls):,.0f}",
-        float(np.median(effective)),
-        float(np.sqrt(np.mean(error**2))),
-        float(np.median(seconds)),
+        f"{median(problem, sampler, 'calls'):,.0f}",
+        median(problem, sampler, "effective"),
+        float(np.sqrt(np.mean(of_race(problem, sampler, "error") ** 2))),
+        median(problem, sampler, "seconds"),
     )
 
 
+rows = []
+for problem in problems:
+    rows.append((f"**{problem}**", "", "", "", ""))
+    rows += [race_row(problem, sampler) for sampler in styles]
 page.table(
     ("", "calls", "effective", r"r.m.s. error of $\log c$", "seconds"),
-    [
-        row
-        for p in problems
-        for row in ((f"**{p}**", *[""] * 4), *(race_row(p, s) for s in colours))
-    ],
+    rows,
     folded="The medians, and the errors",
 )
 
@@ -383,65 +368,37 @@ Both samplers are wrong on Needles-5, whose four modes have widths from 1 down t
 [no check of ours fails](#thin-search). Elsewhere our errors are under 0.03, and {glue:text}`covered` are within two standard
 errors. On Rosenbrock's long ridge, some runs stop short of the tip, and then our error bar is too small.
 
-`make bench ARGS=--calls` repeats this race, with five seeds for ours, and one or three for nautilus. It also
-times a pool. With a likelihood of {glue:text}`pool_call` ms, two workers are {glue:text}`pool_gain` times as fast as one.
+`make bench ARGS=--calls` repeats this race, with five seeds for ours, and one or three for nautilus.
 
-## Many dimensions, and many draws
+## Many dimensions
 
-The first table runs `rbds.sample` on [the Cox process](#harder-targets), with one seed. Each component has a full
-matrix, so the work for a draw grows as the square of the dimension. The second draws from a sampler that was fitted to the rings.
+This table runs `rbds.sample` on [the Cox process](#harder-targets), with one seed. Each component has a full
+matrix, so the work for a draw grows as the square of the dimension.
 The memory is the peak of the whole process, of which Python and torch hold about {glue:text}`resting` MB.
 """
 
 # %% tags=["hide-input"]
-page.table(
-    ("dimensions", "seconds", "MB", "ESS", r"error of $\log c$"),
-    [
-        (
-            f"{int(dim):,}",
-            r["seconds"],
-            f"{r['megabytes']:,.0f}",
-            r["ess"],
-            f"{r['log_z_error']:+.3f} ± {r['log_z_se']:.3f}",
-        )
-        for dim, r in bench["growth"].items()
-    ],
-)
-page.quote(resting=float(bench["growth"]["20"]["megabytes_before"]))
-page.claim(not any(r["warned"] for r in bench["growth"].values()), "no size warns")
-page.table(
-    ("draws", "seconds", "effective draws a second", "peak MB"),
-    [
-        (
-            f"{r['draws']:,}",
-            r["seconds"],
-            r["ess"] * r["draws"] / r["seconds"],
-            f"{r['megabytes']:.0f}",
-        )
-        for r in bench["drawing"]["rows"]
-    ],
-)
+rows = []
+for dim, run in bench["growth"].items():
+    memory = f"{run['megabytes']:,.0f}"
+    error = f"{run['log_z_error']:+.3f} ± {run['log_z_se']:.3f}"
+    rows.append((f"{int(dim):,}", run["seconds"], memory, run["ess"], error))
+page.table(("dimensions", "seconds", "MB", "ESS", r"error of $\log c$"), rows)
+page.quote(resting=bench["growth"]["20"]["megabytes_before"])
 
 # %% [markdown]
 r"""
 ## The paper's method, and retraining the book
 
-The package trains the paper's method with the *plain* step that [the algorithm chapter](algorithm.ipynb) prints, which takes every
-derivative by autograd, so that any network and any loss will do. Commit `dc04399` has a *fused* step, whose derivatives are written out by hand for one kind
-of network. `rbds bench --steps` times the two in turns. In the geometric mean, the plain step takes {glue:text}`step_ratio` times as long.
+The package trains the paper's method with the step that [the algorithm chapter](algorithm.ipynb) prints. It takes every
+derivative by autograd, so that any network and any loss will do. `rbds bench --steps` times that step on one core.
 """
 
 # %% tags=["hide-input"]
-steps = {name: {"fused": np.nan} | row for name, row in bench["steps"].items()}
-ratios = {name: row["plain"] / row["fused"] for name, row in steps.items()}
 page.table(
-    ("milliseconds a step", "plain", "fused", "ratio"),
-    [
-        (titles[name], f"{r['plain']:.1f}", f"{r['fused']:.1f}", f"{ratios[name]:.2f}")
-        for name, r in steps.items()
-    ],
+    ("", "milliseconds a step"),
+    [(titles[name], f"{step['plain']:.1f}") for name, step in bench["steps"].items()],
 )
-page.quote(step_ratio=f"{np.exp(np.log(list(ratios.values())).mean()):.2f}")
 
 # %% [markdown]
 r"""

@@ -9,8 +9,6 @@ from typing import Any
 
 import rbds
 
-_CAP = 120  # seconds for one run of the timed benchmark
-
 
 def _assignment(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
@@ -64,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     again.set_defaults(command=_reproduce)
 
     bench = commands.add_parser("bench", parents=[shared], help="time rbds.sample beside its peers")
-    cap_help = f"limit for each run (default: {_CAP}, or 600 with --calls)"
+    cap_help = "limit for each run (default: 120, or 600 with --calls)"
     bench.add_argument("--cap", type=float, metavar="SECONDS", help=cap_help)
     bench.add_argument(
         "--keep-peers", action="store_true", help="measure only our own samplers again"
@@ -105,25 +103,11 @@ def _reproduce(args: argparse.Namespace) -> None:
 
 
 def _bench(args: argparse.Namespace) -> None:
-    from rbds.bench.suite import measure_steps, run_benchmark
+    from rbds.bench import command
     from rbds.report import layout
-    from rbds.tools.extras import require
 
-    if args.steps:
-        measure_steps(layout.open_book(args.folder) / layout.BENCHMARK)
-        return
-    require("bench", "scipy" if args.calls else "sklearn")  # for their priors and data
-    if not args.keep_peers:
-        require("bench", "nautilus", *(() if args.calls else ("blackjax", "numpyro", "pocomc")))
     root = layout.open_book(args.folder)
-    if args.calls:
-        from rbds.bench import calls
-
-        cap = calls.CAP if args.cap is None else args.cap
-        calls.run_race(root / layout.CALLS, cap, args.keep_peers)
-    else:
-        cap = _CAP if args.cap is None else args.cap
-        run_benchmark(root / layout.BENCHMARK, cap, args.keep_peers)
+    command.run(root, args.cap, args.keep_peers, args.calls, args.steps)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,1 +1,1 @@
-"""`rbds bench`: the refined sampler beside its peers, and the speed of both samplers."""
+"""`rbds bench`: `rbds.sample` beside its peers, in seconds and in calls. Start at `command.py`."""

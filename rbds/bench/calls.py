@@ -1,139 +1,82 @@
-"""The race in calls: how often each sampler calls a likelihood, for 10,000 effective draws.
+"""The race in calls: how often each sampler calls a likelihood, for 10,000 effective draws."""
 
-Calls are counted, so only the timing of a pool, at the end, needs an idle machine.
-"""
-
-import os
-import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from importlib.metadata import version
-from multiprocessing import get_context
-from pathlib import Path
+from time import process_time
 
 import numpy as np
-from scipy import stats
+from numpy.typing import NDArray
 
 from rbds.bench.black_boxes import BUILDERS, BlackBox
 from rbds.bench.courses import GOAL
-from rbds.bench.suite import ONE_THREAD, isolated, kept_results, measured_code, write_results
+from rbds.bench.isolation import capped, isolated
 from rbds.experiments.run import Record
 from rbds.refined.one_call import sample
-from rbds.tools.checks import positive_number
 
-FORMAT = 1
-CAP = 600  # seconds of processor time for one run
-_START = 60  # seconds in which a new process has surely done its imports
-_SLOW_CALL = 0.01
-OURS = "rbds.sample"
-PEER = "nautilus"
-_REPEATED = ("Shells-2", "Rosenbrock-4", "LogGamma-6")  # the peer takes minutes, so only these are
-
-
-class _OutOfTime(BaseException):
-    """It passes through a sampler's own handling of errors."""
+_OUR_SEEDS = 5
+# nautilus takes minutes for a run, so it has one seed on the problems that are not listed here.
+_PEER_SEEDS = {"Shells-2": 3, "Rosenbrock-4": 3, "LogGamma-6": 3}
 
 
 def ours(box: BlackBox, seed: int) -> Record:
     draws = sample(
         box.log_likelihood, n_eff=GOAL, prior=box.prior, numpy=True, seed=seed, progress=False
     )
-    failed = [name for name, check in draws.check().items() if check.verdict == "failed"]
-    effective = draws.ess * len(draws)
-    return {"log_z": draws.log_z, "se": draws.log_z_se, "effective": effective, "failed": failed}
+    return {
+        "error": draws.log_z - box.log_z,
+        "se": draws.log_z_se,
+        "effective": draws.ess * len(draws),
+        "failed": [name for name, check in draws.check().items() if check.verdict == "failed"],
+    }
 
 
 def nautilus(box: BlackBox, seed: int) -> Record:
-    """Its defaults, networks included. They keep the exploration's draws, which saves calls."""
-    from nautilus import Sampler
+    """With its defaults. They keep the draws made while exploring, which saves calls."""
+    import nautilus
 
-    def from_unit_cube(u: np.ndarray) -> np.ndarray:
-        return np.stack([law.ppf(column) for law, column in zip(box.prior, u.T, strict=True)], 1)
+    def from_unit_cube(u: NDArray) -> NDArray:
+        columns = [law.ppf(u[:, k]) for k, law in enumerate(box.prior)]
+        return np.column_stack(columns)
 
     dim = len(box.prior)
-    sampler = Sampler(from_unit_cube, box.log_likelihood, dim, vectorized=True, seed=seed)
+    sampler = nautilus.Sampler(from_unit_cube, box.log_likelihood, dim, vectorized=True, seed=seed)
     sampler.run(n_eff=GOAL)
-    return {"log_z": sampler.log_z, "effective": sampler.n_eff}
+    return {"error": sampler.log_z - box.log_z, "effective": sampler.n_eff}
 
 
-def counted(
-    contender: Callable[[BlackBox, int], Record], name: str, seed: int, cap: float
-) -> Iterator[Record]:
+def counted_run(sampler: Callable, problem: str, seed: int, cap: float) -> Record:
     """One run, with its calls counted from outside. One that meets the cap has no error."""
-    box = BUILDERS[name]()
-    calls = 0
-    start = time.process_time()
+    box = BUILDERS[problem]()
+    run: Record = {"calls": 0}
 
-    def log_likelihood(x: np.ndarray) -> np.ndarray:
-        nonlocal calls
-        if time.process_time() - start > cap:
-            raise _OutOfTime
-        calls += len(x)
+    def counted(x: NDArray) -> NDArray:
+        run["calls"] += len(x)
         return box.log_likelihood(x)
 
-    try:
-        run = contender(box._replace(log_likelihood=log_likelihood), seed)
-        run["error"] = run.pop("log_z") - box.log_z
-    except _OutOfTime:
-        run = {}
-    yield run | {"calls": calls, "seconds": time.process_time() - start}
+    start = process_time()
+    with capped(cap):
+        run |= sampler(box._replace(log_likelihood=counted), seed)
+    run["seconds"] = process_time() - start
+    return run
 
 
-def _slow(x: np.ndarray) -> float:
-    """A skewed likelihood, which keeps a core busy for `_SLOW_CALL` seconds."""
-    end = time.process_time() + _SLOW_CALL
-    while time.process_time() < end:
-        pass
-    return float(np.sum(4 * np.log(x) - 3 * x))
+def race(results: Record, keep_peers: bool) -> None:
+    """Put every run into `results`. With `keep_peers`, those of nautilus stay as they are."""
 
+    def measure(name: str, sampler: Callable, problem: str, seeds: int) -> None:
+        for seed in range(seeds):
+            run = {"sampler": name, "problem": problem, "seed": seed}
+            run |= isolated(counted_run, sampler, problem, seed, results["cap"])
+            print(run, flush=True)
+            runs.append(run)
 
-def pool_times(n_eff: int = 2000) -> Record:
-    """The seconds that one run takes alone, and with two workers. Starting those is included."""
-    prior = [stats.uniform(0, 5)] * 2
-    seconds = []
-    with ProcessPoolExecutor(2, get_context("spawn")) as workers:
-        for pool in (None, workers):
-            start = time.perf_counter()
-            draws = sample(
-                _slow,
-                n_eff=n_eff,
-                prior=prior,
-                numpy=True,
-                vectorized=False,
-                pool=pool,
-                progress=False,
-            )
-            seconds.append(time.perf_counter() - start)
-    return {"call": _SLOW_CALL, "calls": draws.evaluations, "alone": seconds[0], "two": seconds[1]}
-
-
-def entries() -> list[tuple[str, str, int]]:
-    """The sampler, problem and seed of each run."""
-    peers = [(PEER, name, s) for name in BUILDERS for s in range(3 if name in _REPEATED else 1)]
-    return peers + [(OURS, name, seed) for name in BUILDERS for seed in range(5)]
-
-
-def run_race(path: Path, cap: float = CAP, keep_peers: bool = False) -> None:
-    """Make every run, and write the results to `path`.
-
-    With `keep_peers`, the peer's results and the cap stay as that file has them.
-    """
-    earlier = kept_results(path, FORMAT) if keep_peers else {}
-    cap = positive_number("cap", earlier.get("cap", cap))
-    os.environ.update(ONE_THREAD)
-    runs = [run for run in earlier.get("runs", ()) if run["sampler"] == PEER]
-    for sampler, name, seed in entries():
-        if sampler == OURS or not keep_peers:
-            contender = ours if sampler == OURS else nautilus
-            run = isolated(counted, contender, name, seed, cap, patience=3 * cap + _START)
-            runs.append({"sampler": sampler, "problem": name, "seed": seed} | run)
-            print(runs[-1], flush=True)
-    results = {
-        "format": FORMAT,
-        "cap": cap,
-        PEER: earlier[PEER] if keep_peers else version("nautilus-sampler"),
-        **measured_code(),
-        "runs": runs,
-        "pool": pool_times(),
-    }
-    write_results(path, results)
+    if keep_peers:
+        runs = [run for run in results["runs"] if run["sampler"] == "nautilus"]
+    else:
+        results["nautilus"] = version("nautilus-sampler")
+        runs = []
+        for problem in BUILDERS:
+            measure("nautilus", nautilus, problem, _PEER_SEEDS.get(problem, 1))
+    for problem in BUILDERS:
+        measure("rbds.sample", ours, problem, _OUR_SEEDS)
+    results["runs"] = runs

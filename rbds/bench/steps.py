@@ -1,59 +1,23 @@
-"""The time of a training step of the paper's method, beside that of a hand-differentiated one."""
+"""The time of one training step of the paper's method."""
 
-import io
-import subprocess
-import sys
-import tempfile
-import zipfile
-from pathlib import Path
+from functools import partial
 from statistics import median
+from time import thread_time
+from timeit import repeat
 
-import rbds
-from rbds.experiments.run import Record, plain
-from rbds.targets import PAPER_NAMES
+from rbds import paper, targets
+from rbds.bench.isolation import isolated
+from rbds.experiments.run import Record
 
-FUSED = "dc04399"  # the release whose step is written out by hand, for SiLU perceptrons alone
-_ROUNDS = 5
-# Both versions run this, in turns. The 100 steps hold two refreshes of the replay, as all do.
-_PROGRAM = """
-import time, torch, rbds
-torch.set_num_threads(1)
-for name in rbds.targets.PAPER_NAMES:
-    for steps in (2, 100):  # the first fit warms up
-        start = time.thread_time()
-        rbds.paper.fit(rbds.targets.get(name), train_steps=steps, progress=False)
-    print(1000 * (time.thread_time() - start) / steps)
-"""
+_STEPS = 100  # in a timed fit: enough to hold the usual share of refreshes of the replay
 
 
-def _milliseconds(folder: Path) -> list[float]:
-    """For each target, with the package that lies in `folder`."""
-    printed = subprocess.check_output([sys.executable, "-c", _PROGRAM], cwd=folder)
-    return [float(number) for number in printed.split()]
+def step_times() -> Record:
+    """The milliseconds of a step on each of the paper's targets."""
+    return {name: isolated(_step_time, name) for name in targets.PAPER_NAMES}
 
 
-def _unpack_fused(within_clone: Path, folder: Path) -> bool:
-    """Put that release into `folder`, if git has it."""
-    try:
-        top = subprocess.check_output(["git", "rev-parse", "--show-toplevel"], cwd=within_clone)
-        command = ["git", "archive", "--format=zip", FUSED, "rbds"]
-        zipfile.ZipFile(io.BytesIO(subprocess.check_output(command, cwd=top.strip()))).extractall(
-            folder
-        )
-    except (OSError, subprocess.CalledProcessError):
-        print(f"{FUSED} is not in a git history here, so only our step is timed", file=sys.stderr)
-        return False
-    return True
-
-
-def step_times(within_clone: Path) -> Record:
-    """For each target, the median milliseconds of the "plain" step, and of the "fused" one."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folders = {"plain": Path(rbds.__file__).parents[1]}
-        if _unpack_fused(within_clone, Path(scratch)):
-            folders["fused"] = Path(scratch)
-        rounds = [{kind: _milliseconds(at) for kind, at in folders.items()} for _ in range(_ROUNDS)]
-    return {
-        name: {kind: plain(median(times[kind][k] for times in rounds)) for kind in folders}
-        for k, name in enumerate(PAPER_NAMES)
-    }
+def _step_time(name: str) -> Record:
+    fit = partial(paper.fit, targets.get(name), train_steps=_STEPS, progress=False)
+    seconds = median(repeat(fit, timer=thread_time, repeat=5, number=1))
+    return {"plain": 1000 * seconds / _STEPS}
