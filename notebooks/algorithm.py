@@ -952,9 +952,9 @@ loss of $\Delta t^2/2$.
 
 # %%
 rng = seeded(0)
-t = 0.9 * uniform(rng, 50_000, 1)
-x = normal(rng, 50_000, 1)
-noise = normal(rng, 50_000, 1)
+t = 0.9 * uniform(rng, 100_000, 1)
+x = normal(rng, 100_000, 1)
+noise = normal(rng, 100_000, 1)
 
 
 def scaled_loss(theta, dt, remove_curvature_term=False, stop_gradient=False):
