@@ -1,15 +1,15 @@
 """The book's style, and the plots that several chapters share."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import seaborn as sns
 import torch
 from IPython import get_ipython
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, to_rgb
 from matplotlib_inline.backend_inline import set_matplotlib_formats
 
 from rbds.experiments.run import Record
@@ -18,8 +18,12 @@ from rbds.targets import Target
 from rbds.targets.base import Box
 from rbds.targets.diagnostics import cells
 
-_PALETTE = sns.color_palette("colorblind")
-PAPER, MALA, REFINED, MENDED, OTHER, TUNED = (_PALETTE[k] for k in (0, 1, 2, 3, 4, 9))
+PAPER = to_rgb("#0173b2")
+MALA = to_rgb("#de8f05")
+REFINED = to_rgb("#029e73")
+MENDED = to_rgb("#d55e00")
+OTHER = to_rgb("#cc78bc")
+TUNED = to_rgb("#56b4e9")
 EXACT = (0.25, 0.25, 0.25)
 WRONG = (0.75, 0.1, 0.2)
 SMC = (0.42, 0.27, 0.62)
@@ -68,14 +72,7 @@ TITLES = {
 
 def use_style() -> None:
     """One look for every figure."""
-    options = {
-        "figure.dpi": 100,
-        "figure.constrained_layout.use": True,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "legend.frameon": False,
-    }
-    sns.set_theme("paper", "ticks", "colorblind", font_scale=1.2, rc=options)
+    plt.style.use(Path(__file__).with_name("book.mplstyle"))
     if get_ipython():
         set_matplotlib_formats("retina")
 
@@ -112,9 +109,8 @@ def plane(
         ax.scatter(x[:, 0], x[:, 1], s=3, color=colour, alpha=0.7, linewidths=0)
     # The contours enclose 99%, 80% and 40% of the mass.
     ordered = mass.flatten().sort().values
-    levels = ordered[
-        torch.searchsorted(ordered.cumsum(0), mass.sum() * torch.tensor([0.01, 0.2, 0.6]))
-    ]
+    left_out = mass.sum() * torch.tensor([0.01, 0.2, 0.6])
+    levels = ordered[torch.searchsorted(ordered.cumsum(0), left_out)]
     ax.contour(first, second, mass.T, levels, colors=[EXACT], linewidths=0.6, alpha=0.7, zorder=0)
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$", title=title, aspect="equal")
 
@@ -162,28 +158,28 @@ def grouped_bars(ax: Axes, groups: Sequence[str], series: dict[str, tuple[Any, A
     ax.set_xticks(range(len(groups)), [group.replace(" ", "\n", 1) for group in groups])
 
 
+def _ratio_text(ratio: float) -> str:
+    if ratio < 10:
+        return f"{ratio:.1f}"
+    if ratio < 1000:
+        return f"{ratio:.0f}"
+    return ">999" if ratio < np.inf else "×"
+
+
 def ratio_map(
     ax: Axes, ratios: Any, rows: Sequence[str], columns: Sequence[str], title: str
 ) -> None:
     """A heat map of ratios: blue below one, red above, and a cross for a diverged run."""
-    ratios = np.asarray(ratios, dtype=float)
-    text = [
-        [
-            f"{r:.1f}" if r < 10 else f"{r:.0f}" if r < 1e3 else ">999" if r < np.inf else "×"
-            for r in row
-        ]
-        for row in ratios
-    ]
-    colours = {"cmap": "vlag", "norm": LogNorm(0.25, 4), "cbar": False}
-    names = {"xticklabels": columns, "yticklabels": rows}
-    sns.heatmap(
-        np.nan_to_num(ratios, nan=4).clip(0.25, 4), annot=text, fmt="", ax=ax, **colours, **names
-    )
-    bar = ax.figure.colorbar(ax.collections[0], ax=ax, ticks=[0.25, 0.5, 1, 2, 4], aspect=12)
-    bar.set_ticklabels(["≤ ¼", "½", "1", "2", "≥ 4"])
+    shown = np.nan_to_num(ratios, nan=4).clip(0.25, 4)
+    image = ax.imshow(shown, cmap="coolwarm", norm=LogNorm(0.25, 4), aspect="auto")
+    for (row, column), ratio in np.ndenumerate(ratios):
+        ink = "black" if 1 / 3 < ratio < 3 else "white"  # the ends of the scale are dark
+        ax.text(column, row, _ratio_text(ratio), color=ink, ha="center", va="center")
+    ax.set_xticks(range(len(columns)), [column.replace(" ", "\n") for column in columns])
+    ax.set(title=title, yticks=range(len(rows)), yticklabels=rows, frame_on=False)
+    bar = ax.figure.colorbar(image, aspect=12)
+    bar.set_ticks([0.25, 0.5, 1, 2, 4], labels=["≤ ¼", "½", "1", "2", "≥ 4"])
     bar.minorticks_off()
-    ax.set_title(title)
-    ax.set_xticklabels([column.replace(" ", "\n") for column in columns], rotation=0)
 
 
 def dot_rows(ax: Axes, rows: Sequence[str], series: dict[str, tuple[Any, Any, str]]) -> None:
