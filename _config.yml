@@ -2,7 +2,7 @@ title: A Reverse-BSDE Diffusion Sampler, reproduced
 author: the rbds developers
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [".*", _build, notebooks, tests, rbds, book/results]
+exclude_patterns: [".*", _build, notebooks, tests, rbds, book/results, README.md, CHANGELOG.md]
 bibtex_bibfiles: [book/references.bib]
 
 execute:

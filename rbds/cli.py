@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import rbds
+from rbds.tools.extras import require
+
+_BOOK_TOOLS = ("jupyter_book", "jupytext", "markdownify", "papermill", "statsmodels", "vl_convert")
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -24,63 +27,65 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="rbds", description="The Reverse-BSDE Diffusion Sampler.")
     parser.add_argument("--version", action="version", version=f"rbds {rbds.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    book = commands.add_parser("book", help="run the notebooks, build the site")
+    reproduce = commands.add_parser("reproduce", help="train afresh, then build")
+    bench = commands.add_parser("bench", help="time rbds.sample beside its peers")
+    book.set_defaults(command=_book)
+    reproduce.set_defaults(command=_reproduce)
+    bench.set_defaults(command=_bench)
 
-    shared = argparse.ArgumentParser(add_help=False)
-    folder_help = "the book's folder; an empty one gets the sources (default: here)"
-    shared.add_argument("folder", nargs="?", type=Path, default=Path(), help=folder_help)
-    work = argparse.ArgumentParser(add_help=False)
-    profile_help = "quick: token runs in a scratch folder, to try the pipeline"
-    work.add_argument("--profile", choices=("full", "quick"), default="full", help=profile_help)
-    work.add_argument(
-        "--jobs", type=int, metavar="N", help="processes (default: one for each core)"
-    )
-    lenient_help = "build even if the runs do not bear out a claim, and note that on its page"
-    work.add_argument("--lenient", action="store_true", help=lenient_help)
+    for command in (book, reproduce, bench):
+        command.add_argument(
+            "folder",
+            nargs="?",
+            type=Path,
+            default=".",
+            help="the book's folder; an empty one gets the sources (default: here)",
+        )
+    for command in (book, reproduce):
+        command.add_argument(
+            "--profile",
+            choices=("full", "quick"),
+            default="full",
+            help="quick: token runs in a scratch folder, to try the pipeline",
+        )
+        command.add_argument(
+            "--jobs", type=int, metavar="N", help="processes (default: one for each core)"
+        )
+        command.add_argument(
+            "--lenient",
+            action="store_true",
+            help="build even if the runs do not bear out a claim, and note that on its page",
+        )
+
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-
-    book = commands.add_parser(
-        "book", parents=[shared, work], help="run the notebooks, build the site"
-    )
     book.add_argument("--only", **many, metavar="CHAPTER", help="execute only these chapters")
     book.add_argument(
         "--set", **many, type=_assignment, metavar="NAME=VALUE", help="notebook parameters"
     )
-    book.set_defaults(command=_book)
 
-    again = commands.add_parser(
-        "reproduce", parents=[shared, work], help="train afresh, then build"
-    )
-    again.add_argument(
-        "--only", **many, metavar="NAME", help="only these groups of runs, or targets"
-    )
-    again.add_argument(
-        "--seeds", **many, type=int, metavar="SEED", help="only runs with these seeds"
-    )
-    again.add_argument("--keep", action="store_true", help="train only what has no sound record")
-    again.add_argument("--no-book", action="store_true", help="stop after training")
-    again.add_argument("--scheduler", metavar="ADDRESS", help="send the runs to a Dask cluster")
-    again.set_defaults(command=_reproduce)
+    reproduce.add_argument("--only", **many, metavar="NAME", help="only these groups or targets")
+    reproduce.add_argument("--seeds", **many, type=int, metavar="SEED", help="only these seeds")
+    reproduce.add_argument("--keep", action="store_true", help="only what has no sound record")
+    reproduce.add_argument("--no-book", action="store_true", help="stop after training")
+    reproduce.add_argument("--scheduler", metavar="ADDRESS", help="send the runs to a Dask cluster")
 
-    bench = commands.add_parser("bench", parents=[shared], help="time rbds.sample beside its peers")
-    cap_help = "limit for each run (default: 120, or 600 with --calls)"
-    bench.add_argument("--cap", type=float, metavar="SECONDS", help=cap_help)
     bench.add_argument(
-        "--keep-peers", action="store_true", help="measure only our own samplers again"
+        "--cap",
+        type=float,
+        metavar="SECONDS",
+        help="limit for each run (default: 120, or 600 with --calls)",
     )
-    bench.add_argument(
-        "--calls", action="store_true", help="count calls of NumPy likelihoods, not seconds"
-    )
-    bench.add_argument(
-        "--steps", action="store_true", help="time only the training steps of the paper's method"
-    )
-    bench.set_defaults(command=_bench)
+    bench.add_argument("--keep-peers", action="store_true", help="measure only our own samplers")
+    bench.add_argument("--calls", action="store_true", help="count calls of NumPy likelihoods")
+    bench.add_argument("--steps", action="store_true", help="time only the paper's training steps")
     return parser
 
 
 def _book(args: argparse.Namespace) -> None:
+    require("book", *_BOOK_TOOLS)
     from rbds.report import build, layout
 
-    build.require_tools()
     root = layout.open_book(args.folder)
     build.build(root, args.profile, args.only, dict(args.set), args.jobs, args.lenient)
 
@@ -88,26 +93,27 @@ def _book(args: argparse.Namespace) -> None:
 def _reproduce(args: argparse.Namespace) -> None:
     from rbds.experiments import catalogue, runner
     from rbds.experiments.store import Store
-    from rbds.report import build, layout
+    from rbds.report import layout, paths
 
     runs = catalogue.select([part for name in args.only for part in name.split(",")], args.seeds)
     if not args.no_book:
-        build.require_tools()  # before an hour of training, not after it
+        require("book", *_BOOK_TOOLS)  # before an hour of training, not after it
     if args.profile == "quick":
         runs = list({run.key: run for run in map(catalogue.quick, runs)}.values())
     root = layout.open_book(args.folder)
-    store = Store(layout.results_folder(root, args.profile))
+    store = Store(root / paths.STORES[args.profile])
     runner.reproduce(runs, store, args.jobs, args.scheduler, args.keep)
     if not args.no_book:
+        from rbds.report import build
+
         build.build(root, args.profile, jobs=args.jobs, lenient=args.lenient)
 
 
 def _bench(args: argparse.Namespace) -> None:
-    from rbds.bench import command
+    from rbds.bench.command import run
     from rbds.report import layout
 
-    root = layout.open_book(args.folder)
-    command.run(root, args.cap, args.keep_peers, args.calls, args.steps)
+    run(layout.open_book(args.folder), args.cap, args.keep_peers, args.calls, args.steps)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

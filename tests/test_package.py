@@ -1,7 +1,6 @@
 """The package as a whole: its examples, its command and its wheel."""
 
 import doctest
-import math
 import os
 import re
 import subprocess
@@ -40,11 +39,10 @@ def test_docstring_examples_run(function):
 def test_the_readmes_lines_run_and_are_right(root, capsys):
     names = {}
     readme = (root / "README.md").read_text("utf-8")
-    for block in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
+    blocks = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
+    for block in blocks[1:]:  # the book's front page runs the first, and checks its constant
         exec(block, names)
     assert names["decay"].names == ("size", "lifetime") and names["decay"].log_z_se < 0.01
-    paper = names["sampler"].sample(5000, seed=0)  # two normals, at (-2, 0) and (2, 0)
-    assert abs(paper.log_z - 2 - math.log(2 * math.pi)) < 4 * paper.log_z_se < 0.1
     assert "mcse_mean" in capsys.readouterr().out
     row = names["draws"].summary()["x1"]
     x = torch.linspace(-5, 5, 2001).double()

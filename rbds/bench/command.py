@@ -12,9 +12,8 @@ from rbds.tools.extras import require
 from rbds.tools.files import write_atomically
 
 # How each file begins, with the default cap: the processor seconds that one run may take.
-# These formats require a part "drawing" or "pool", for which we measure nothing.
-_BENCHMARK = {"format": 2, "cap": 120, "drawing": {}}
-_CALLS = {"format": 1, "cap": 600, "pool": {}}
+_BENCHMARK = {"format": 2, "cap": 120}
+_CALLS = {"format": 1, "cap": 600}
 
 
 def run(root: Path, cap: float | None, keep_peers: bool, calls: bool, steps: bool) -> None:

@@ -13,7 +13,6 @@ from rbds.experiments import revisions
 from rbds.experiments.methods import METHODS
 from rbds.experiments.revisions import FIRST, Revision
 from rbds.tools.checks import one_of
-from rbds.tools.files import write_atomically
 
 
 def declaration(changed: Sequence[str] = ()) -> dict[str, Revision]:
@@ -21,22 +20,17 @@ def declaration(changed: Sequence[str] = ()) -> dict[str, Revision]:
     parts = {**METHODS, **targets.BUILDERS}
     for name in changed:
         one_of("method or target", name, parts)
-    functions = {name: getattr(function, "func", function) for name, function in parts.items()}
-    bumped = {name for name in parts if functions[name] in map(functions.get, changed)}
-    return {
-        name: Revision(
-            number=(revisions.declared.get(name, FIRST)["number"] or 1) + (name in bumped),
-            code=revisions.revision(name, function)["code"],
-        )
-        for name, function in parts.items()
-    }
+    bare = {name: getattr(part, "func", part) for name, part in parts.items()}
+    changed_functions = [bare[name] for name in changed]
+    found = {}
+    for name, part in parts.items():
+        number = revisions.declared.get(name, FIRST)["number"] or 1
+        if bare[name] in changed_functions:
+            number += 1
+        found[name] = Revision(number=number, code=revisions.revision(name, part)["code"])
+    return found
 
 
 if __name__ == "__main__":
-    new = declaration(sys.argv[1:])
-    for name, revision in new.items():
-        if revision != (old := revisions.declared.get(name, FIRST)):
-            kept = revision["number"] == old["number"]
-            print(f"{name}: {'you vouch that its results are the same' if kept else 'now stale'}")
-    lines = [f' "{name}": {json.dumps(revision)}' for name, revision in new.items()]
-    write_atomically(revisions.DECLARED, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    lines = [f' "{name}": {json.dumps(new)}' for name, new in declaration(sys.argv[1:]).items()]
+    revisions.DECLARED.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")

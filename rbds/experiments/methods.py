@@ -56,31 +56,32 @@ def made_by(run: Run) -> dict[str, revisions.Revision]:
     """The revisions of the run's method and target, in the code that this process has loaded."""
     one_of("method", run.method, METHODS)
     one_of("target", run.target, targets.NAMES)
-    parts = {run.method: METHODS[run.method], run.target: targets.BUILDERS[run.target]}
-    return {name: revisions.revision(name, function) for name, function in parts.items()}
+    return {
+        run.method: revisions.revision(run.method, METHODS[run.method]),
+        run.target: revisions.revision(run.target, targets.BUILDERS[run.target]),
+    }
 
 
 def staleness(run: Run, record: Record) -> str | None:
-    """How the code that made the record differs from ours, if it does."""
+    """In what way the record is stale, if the code that made it differs from ours."""
     for name, ours in made_by(run).items():
-        theirs = record["revision"][name] if "revision" in record else revisions.FIRST
+        theirs = record.get("revision", {}).get(name, revisions.FIRST)
         if not revisions.same(ours, theirs):
-            made, now = map(revisions.described, (theirs, ours))
-            return f"{made} of {name} made it, and this is {now}"
+            return f"stale (the code of {name!r} has changed since it was made)"
     return None
 
 
 def execute(run: Run, progress: bool = False) -> Record:
     """Do the run on one thread. Its times are that thread's processor time."""
-    revision = made_by(run)
+    record: Record = {"run": run.described(), "revision": made_by(run)}
     threads = torch.get_num_threads()
-    start = time.thread_time()
     torch.set_num_threads(1)
+    start = time.thread_time()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ReliabilityWarning)  # the record holds ESS and k
+        # The record holds the ESS and the Pareto k, so their warnings would add nothing.
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             results = METHODS[run.method](targets.get(run.target), run.settings, run.seed, progress)
     finally:
         torch.set_num_threads(threads)
-    timed = {**results, "seconds": time.thread_time() - start}
-    return {"run": run.described(), "revision": revision, **plain(timed), "machine": machine()}
+    results["seconds"] = time.thread_time() - start
+    return record | plain(results) | {"machine": machine()}

@@ -32,15 +32,10 @@ def revision(name: str, function: Callable[..., Any]) -> Revision:
     """The revision of the method or target `name`, which `function` implements."""
     code = _SOURCES.fingerprint(function)
     known = declared.get(name, FIRST)
-    return Revision(number=known["number"] if known["code"] == code else None, code=code)
+    return known if known["code"] == code else Revision(number=None, code=code)
 
 
 def same(first: Revision, second: Revision) -> bool:
     """Whether two revisions give the same results."""
-    return first["code"] == second["code"] or first["number"] == second["number"] is not None
-
-
-def described(revision: Revision) -> str:
-    """A revision, for a message."""
-    number = revision["number"]
-    return f"edited code {revision['code']}" if number is None else f"revision {number}"
+    has_same_number = first["number"] is not None and first["number"] == second["number"]
+    return has_same_number or first["code"] == second["code"]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,11 +33,12 @@ class Run(NamedTuple):
                     0, self.settings["horizon"], 8 * self.settings["time_steps"] + 1
                 )
                 value = [float(value(t)) for t in times]
-            value = value.item() if isinstance(value, np.generic) else value
-            settings[name] = (
-                int(value) if isinstance(value, float) and value.is_integer() else value
-            )
-        return {**self._asdict(), "settings": settings}
+            if isinstance(value, np.generic):
+                value = value.item()
+            if isinstance(value, float) and value.is_integer():  # so that 3.0 and 3 are one run
+                value = int(value)
+            settings[name] = value
+        return self._asdict() | {"settings": settings}
 
     @property
     def key(self) -> str:
@@ -64,12 +66,11 @@ def plain(value: Any) -> Any:
 
 def machine() -> dict[str, str]:
     """The versions and the processor, which a time means nothing without."""
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text("utf-8").splitlines() if info.exists() else []
-    models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    info = Path("/proc/cpuinfo")  # `platform` knows no processor's name on Linux
+    models = re.findall(r"model name\s*: (.*)", info.read_text("utf-8")) if info.exists() else []
     return {
         "rbds": rbds.__version__,
         "torch": str(torch.__version__),
         "python": platform.python_version(),
-        "processor": models[0] if models else platform.processor() or platform.machine(),
+        "processor": models[0] if models else platform.processor(),
     }

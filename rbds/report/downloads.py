@@ -21,12 +21,14 @@ NOTICE = (
     "settings, the numbers in the prose are still those of the book.*"
 )
 _CELL = "\ue000"  # a character that no text has, on each side of a code cell's index
+_LINK = re.compile(r"\[([^][]+)]\((\S+?)\)")
 _FOLDED = {"hide-input", "hide-cell", "remove-input", "remove-cell"}
 
 
 def _link(words: str, address: str) -> str:
     """A link to another chapter opens its download. No other part of the site is within reach."""
-    if chapter := re.fullmatch(r"(\w+)\.(?:html|ipynb)(?:#.*)?", address):
+    chapter = re.fullmatch(r"(\w+)\.(?:html|ipynb)(?:#.*)?", address)
+    if chapter:
         return f"[{words}]({chapter[1]}.ipynb)"
     return f"[{words}]({address})" if re.match(r"\w+:", address) else words
 
@@ -82,11 +84,10 @@ def _plain_code(cell: NotebookNode) -> NotebookNode:
     if _FOLDED.intersection(cell.metadata.get("tags", ())):
         cell.metadata["jupyter"] = {"source_hidden": True}
     cell.outputs = [out for out in cell.outputs if "scrapbook" not in out.get("metadata", {})]
-    for data in (out.data for out in cell.outputs if "text/markdown" in out.get("data", {})):
-        if not (text := data["text/markdown"]).startswith("```"):  # a table, and not code
-            data["text/markdown"] = re.sub(
-                r"\[([^][]+)]\((\S+?)\)", lambda m: _link(*m.groups()), text
-            )
+    for output in cell.outputs:
+        text = output.get("data", {}).get("text/markdown")
+        if text and not text.startswith("```"):  # a table, and not code
+            output.data["text/markdown"] = _LINK.sub(lambda link: _link(*link.groups()), text)
     return cell
 
 
@@ -100,12 +101,12 @@ def _write(app: Any, page: str, template: str, context: dict[str, Any], tree: An
     cells = [new_markdown_cell(NOTICE)]
     following = [*map(int, parts[1::2]), len(notebook.cells)]
     for prose, next_cell in zip(parts[::2], following, strict=True):
-        cells += [new_markdown_cell(prose.strip())] if prose.strip() else []
+        if prose.strip():
+            cells.append(new_markdown_cell(prose.strip()))
         cells += [code.pop(i) for i in list(code) if i <= next_cell]  # the site omits some
     for number, cell in enumerate(cells):
         cell.id = f"cell-{number}"
     notebook.cells = cells
-    notebook.metadata = {k: v for k, v in notebook.metadata.items() if not k.startswith("rbds")}
     # The theme has made its button by now. With no source's name, Sphinx copies nothing over ours.
     download = Path(app.outdir, "_sources", context.pop("sourcename"))
     download.parent.mkdir(parents=True, exist_ok=True)

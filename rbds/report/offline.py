@@ -21,12 +21,14 @@ def _drop_thebe(app: Any, page: str, template: str, context: dict[str, Any], tre
 def _add_charts(app: Any, page: str, template: str, context: dict[str, Any], tree: Any) -> None:
     """Hand a chapter's moving figures to `moving.js`, by the alt text of their still pictures."""
     notebook = Path(app.srcdir) / f"{page}.ipynb"
-    charts = {
-        cell["metadata"]["mystnb"]["image"]["alt"]: output["data"][MIME]
-        for cell in (json.loads(notebook.read_bytes())["cells"] if notebook.exists() else ())
-        for output in cell.get("outputs", ())
-        if MIME in output.get("data", {}) and "mystnb" in cell["metadata"]
-    }
+    if not notebook.exists():
+        return
+    charts = {}
+    for cell in json.loads(notebook.read_bytes())["cells"]:
+        for output in cell.get("outputs", ()):
+            if MIME in output.get("data", {}) and "mystnb" in cell["metadata"]:
+                alt = cell["metadata"]["mystnb"]["image"]["alt"]
+                charts[alt] = output["data"][MIME]
     if not charts:
         return
     library = Path(app.outdir) / "_static" / _LIBRARY

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 FACTOR = 2.0  # the paper prints single runs, and our own seeds often differ by this much
-NOT_COMPARABLE = "not comparable"
 NOT_TESTED = "not tested"
 
 
@@ -25,15 +24,18 @@ def within(ratio: ArrayLike) -> np.ndarray:
 
 def arrow(ratio: float) -> str:
     """The mark of a value that misses the printed one, and on which side."""
-    return "" if within(ratio) else "▲\u00a0" if ratio > 1 else "▼\u00a0"
+    if within(ratio):
+        return ""
+    return "▲\u00a0" if ratio > 1 else "▼\u00a0"
 
 
 def verdict(held: Sequence[bool] | np.ndarray) -> str:
     """Reproduced if every part holds, partly if at least half do."""
     if not np.size(held):
         return NOT_TESTED
-    share = np.mean(held)
-    return "reproduced" if share == 1 else "partly" if share >= 0.5 else "not reproduced"
+    if np.all(held):
+        return "reproduced"
+    return "partly" if np.mean(held) >= 0.5 else "not reproduced"
 
 
 def judge(ratio: np.ndarray) -> str:

@@ -8,27 +8,20 @@ from typing import Any
 from docutils import nodes
 from sphinx import addnodes
 
-from rbds.report import paths
-
 _TAG = re.compile(r"\s*\\tag\*\{([^{}]*)\}\s*$")
 _OF_THE_PAPER = re.compile(r"paper-(?:([a-z]+)-)?(\d+)")  # a label, as in paper-theorem-2
 _BORROWED = re.compile(r"(?<=arguments are those of )`([\w.]+)`")
 _ARGUMENT = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
-_REDIRECT = """<!doctype html>
-<meta charset="utf-8">
-<title>This page has moved</title>
-<script>location.replace("{0}" + location.hash)</script>
-<meta http-equiv="refresh" content="0; url={0}">
-<p>This page has moved to <a href="{0}">{0}</a>.</p>
-"""
 
 
 def _lift_tags(app: Any, tree: nodes.document, page: str) -> None:
     """Take a display's tag out of its TeX, so that the style sheet can put it where it fits."""
     for display in list(tree.findall(nodes.math_block)):
-        if tag := _TAG.search(tex := display.astext()):
-            display[:] = [nodes.Text(tex[: tag.start()])]
-            display.parent.replace(display, both := nodes.container(classes=["tagged"]))
+        tag = _TAG.search(display.astext())
+        if tag:
+            display[:] = [nodes.Text(tag.string[: tag.start()])]
+            both = nodes.container(classes=["tagged"])
+            display.parent.replace(display, both)
             both += [display, nodes.paragraph(text=tag[1], classes=["tag"])]
 
 
@@ -54,7 +47,9 @@ def _index_the_paper(app: Any, tree: nodes.document, page: str) -> None:
 
 def _borrow_arguments(app: Any, _: str, name: str, f: Any, options: Any, lines: list[str]) -> None:
     """Where a docstring says whose arguments it shares, link there, and complete its `Args`."""
-    if lender := _BORROWED.search(text := "\n".join(lines)):
+    text = "\n".join(lines)
+    lender = _BORROWED.search(text)
+    if lender:
         both = f"{inspect.getdoc(resolve_name(lender[1]))}\n{text}"
         known = {entry[1]: entry[0] for entry in _ARGUMENT.finditer(both)}
         entries = [known[p] for p in inspect.signature(f).parameters if p in known]
@@ -62,19 +57,10 @@ def _borrow_arguments(app: Any, _: str, name: str, f: Any, options: Any, lines: 
         lines[:] = _BORROWED.sub(r":func:`\1`", text).split("\n")
 
 
-def _redirect(app: Any, error: Exception | None) -> None:
-    """Lead from the address of a chapter that has gone, unless a reader still has that chapter."""
-    folder = app.outdir / paths.CHAPTERS
-    for old, new in paths.MERGED.items():
-        if (folder / f"{new}.html").exists() and not (folder / f"{old}.html").exists():
-            (folder / f"{old}.html").write_text(_REDIRECT.format(f"{new}.html"), "utf-8")
-
-
 def setup(app: Any) -> dict[str, bool]:
     """Sphinx's entry point."""
     for change in (_lift_tags, _unlink_folds, _index_the_paper):
         app.connect("doctree-resolved", change)
     app.connect("autodoc-process-docstring", _borrow_arguments, priority=400)  # before Napoleon
-    app.connect("build-finished", _redirect)
     app.add_js_file("book.js", loading_method="defer")
     return {"parallel_read_safe": True}

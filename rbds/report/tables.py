@@ -4,7 +4,7 @@ A record holds the diagnostics against the whole law. Its "boxed" ones are as th
 have measured them: against the law cut off at D, with W1 integrated over D only.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from IPython.display import Markdown, display
 
 from rbds import targets
 from rbds.experiments import catalogue, printed
-from rbds.experiments.run import Record, Run
+from rbds.experiments.run import Record
 from rbds.report import rule
 from rbds.report.figures import TITLES
 from rbds.report.page import number, result, results, retrained, spread, table, values, vary
@@ -68,32 +68,14 @@ def floor(name: str, *path: str) -> np.ndarray:
     return triples([result(catalogue.floor(name))], *path)[0]
 
 
-def settings_table(record: Record) -> None:
-    """The settings that differ between targets."""
-    s = record["run"]["settings"]
-    header = ("$T$", r"$\beta$", "$N$", "$K$", "form of $Z$", r"$\lambda_{\rm roll}$", "clipping")
-    beta = "a function" if isinstance(s["beta"], list) else s["beta"]
-    row = (
-        s["horizon"],
-        beta,
-        s["time_steps"],
-        s["train_steps"],
-        s["parametrisation"],
-        s["rollout_weight"],
-    )
-    table(header, [[*map(str, row), "adaptive" if s["clip"] else "none"]])
-
-
 def both_readings(
     name: str, seeds: Sequence[int], changes: dict[str, Any]
 ) -> tuple[list[Record], list[Record]]:
     """A target's runs of Table 2: literal, then tuned."""
     if list(seeds) != list(catalogue.FIVE_SEEDS):
         vary()
-    literal, tuned = (
-        results(run(name, seed, **changes) for seed in seeds)
-        for run in catalogue.BY_READING.values()
-    )
+    literal = results(catalogue.literal(name, seed, **changes) for seed in seeds)
+    tuned = results(catalogue.paper(name, seed, **changes) for seed in seeds)
     return literal, tuned
 
 
@@ -110,31 +92,25 @@ def table_2_ratios(name: str, records: Sequence[Record], cut: bool = True) -> np
 
 
 def table_2_row(
-    name: str, records: Sequence[Record], literal: Sequence[Record] = (), cut: bool = False
+    name: str, tuned: Sequence[Record], literal: Sequence[Record], cut: bool = False
 ) -> None:
-    """A target's row of Table 2, set upright to fit a phone: printed, literal, and tuned `records`.
+    """A target's row of Table 2, set upright to fit a phone: printed, literal and tuned.
 
     For a law that D visibly cuts, `cut` adds a second table, against the whole law.
     """
-    readings = {"literal": literal, "tuned": records} if literal else {"tuned": records}
     theirs = [*printed_cells(printed.TABLE_2[name]), f"{printed.LOSS[name]:g}", ""]
-    for boxed in (True, False) if cut else (True,):
-        columns = [[*(BOXED_HEADER if boxed else SCORE_HEADER), "final loss", "verdict"], theirs]
-        for runs in readings.values():
+
+    def show(title: str, header: Sequence[str], floors: np.ndarray, boxed: bool) -> None:
+        columns = [[*header, "final loss", "verdict"], theirs]
+        for runs in (literal, tuned):
             ratios = table_2_ratios(name, runs, boxed)
             cells = judged_cells(table_2_columns(runs, boxed), ratios)
             columns.append([*cells, rule.summary(ratios)])
-        title = TITLES[name] if boxed else "Against the whole law"
-        table((title, "printed", *readings), zip(*columns, strict=True))
-        g_rad, e_cov, w1 = map(number, floor(name, "boxed") if boxed else floor(name))
-        display(
-            Markdown(f"*For the three diagnostics, exact draws give {g_rad}, {e_cov} and {w1}.*")
-        )
+        table((title, "printed", "literal", "tuned"), zip(*columns, strict=True))
+        g_rad, e_cov, w1 = map(number, floors)
+        note = f"*For the three diagnostics, exact draws give {g_rad}, {e_cov} and {w1}.*"
+        display(Markdown(note))
 
-
-def seconds_to_10000(make: Callable[[str, int], Run], name: str) -> float:
-    """The median time to 10,000 effective draws, fit included, scaled from the stored draws."""
-    runs = results(make(name, seed) for seed in catalogue.THREE_SEEDS)
-    effective = values(runs, "ess") * values(runs, "run", "settings", "draws")
-    fitting = [run.get("fit_seconds", 0) for run in runs]
-    return float(np.median(fitting + values(runs, "draw_seconds") * 10_000 / effective))
+    show(TITLES[name], BOXED_HEADER, floor(name, "boxed"), boxed=True)
+    if cut:
+        show("Against the whole law", SCORE_HEADER, floor(name), boxed=False)

@@ -29,7 +29,8 @@ def curvatures(name: str) -> tuple[float, ...]:
         second = hessian(value_and_gradient(targets.get(name).log_prob, x)[1], x).detach()
         return float(torch.linalg.eigvalsh(second).abs().max())
 
-    return tuple(max(map(on_circle, radii)) for radii in ([0.01], np.linspace(1, 10, 19), [100]))
+    near_the_mass = max(map(on_circle, np.linspace(1, 10, 19)))
+    return on_circle(0.01), near_the_mass, on_circle(100)
 
 
 def lipschitz(name: str) -> bool:
@@ -68,11 +69,13 @@ def theorem_2(name: str, reading: str) -> Bound:
     exact = result(catalogue.error_terms(name))
     runs = table_2_runs(name, reading)
     start = math.exp(-Settings.literal(name).grid().clock[0]) * math.sqrt(exact["kl"])
-    control, tv = (float(np.median(values(runs, key))) for key in ("epsilon_z", "tv"))
+    control = float(np.median(values(runs, "epsilon_z")))
+    tv = float(np.median(values(runs, "tv")))
     bound = Bound(start, exact["discretisation"], control, tv, "")
-    obstacles = {
-        "Assumption 3 fails": not lipschitz(name),
-        "Assumption 6 fails": coarseness(name) > 1,
-        "the bound exceeds 1": bound.total >= 1,
-    }
-    return bound._replace(obstacle=next((why for why, met in obstacles.items() if met), ""))
+    if not lipschitz(name):
+        return bound._replace(obstacle="Assumption 3 fails")
+    if coarseness(name) > 1:
+        return bound._replace(obstacle="Assumption 6 fails")
+    if bound.total >= 1:
+        return bound._replace(obstacle="the bound exceeds 1")
+    return bound

@@ -57,14 +57,9 @@ def table_3_ratios(name: str, cut: bool = True) -> np.ndarray:
     return rule.ratios(ours, np.array(printed.TABLE_3[name]), floor(name))
 
 
-def table_2(name: str, reading: str = "tuned") -> np.ndarray:
-    """For each of the three diagnostics: does the sampler match the printed value?"""
-    return rule.within(table_2_ratios(name, reading)[:3])
-
-
 def w1_matches(reading: str) -> list[str]:
     """The targets on which the sampler matches the W1 that Table 2 prints."""
-    return [name for name in printed.TABLE_2 if table_2(name, reading)[2]]
+    return [name for name in printed.TABLE_2 if rule.within(table_2_ratios(name, reading)[2])]
 
 
 def table_3(name: str) -> np.ndarray:
@@ -74,8 +69,8 @@ def table_3(name: str) -> np.ndarray:
 
 def favoured(name: str, start: float | str = 1.0, reading: str = "tuned", cut: bool = True) -> str:
     """Which sampler has the better score."""
-    contest = table_2_runs(name, reading), mala_runs(name, start)
-    ours, rival = (score(median_triple(runs, cut)) for runs in contest)
+    ours = score(median_triple(table_2_runs(name, reading), cut))
+    rival = score(median_triple(mala_runs(name, start), cut))
     return "RBDS" if ours < rival else "MALA"
 
 
@@ -95,9 +90,8 @@ class Cell(NamedTuple):
 def table_4(name: str, variant: str, cut: bool = True) -> Cell:
     """One cell, under the literal reading. A variant that the paper lacks has NaN as printed."""
     given = ~np.isnan(np.array(printed.TABLE_4[name]["default"], dtype=float))
-    theirs = np.array(
-        printed.TABLE_4[name].get(variant, [np.nan] * 3) or [np.inf] * 3, dtype=float
-    )[given]
+    row = printed.TABLE_4[name].get(variant, [np.nan] * 3)
+    theirs = np.array(row or [np.inf] * 3, dtype=float)[given]  # the paper's run may have diverged
     ours = _triples(ablation_runs(name, variant), cut)[:, given]
     ratios = rule.ratios(np.median(ours, 0), theirs, floor(name)[given])
     printed_score = score(theirs) if variant in printed.VARIANTS else np.nan
@@ -124,7 +118,8 @@ def effect(name: str, variant: str, cut: bool = True) -> str:
     """A variant against the default. It is better or worse only if their seeds do not overlap."""
     if variant not in distinct_variants(name, list(catalogue.ABLATIONS)):
         return "same run"
-    changed, default = (table_4(name, v, cut).scores for v in (variant, "default"))
+    changed = table_4(name, variant, cut).scores
+    default = table_4(name, "default", cut).scores
     if changed.max() < default.min():
         return "better"
     return "worse" if changed.min() > default.max() else "unclear"

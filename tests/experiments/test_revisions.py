@@ -67,7 +67,7 @@ def test_an_edit_marks_just_the_methods_that_it_can_affect(
         ("targets/six.py", "[[[0.45, 0], [0, 0.45]]]", "[[[0.5, 0], [0, 0.5]]]"),
     ],
 )
-def test_a_record_from_edited_code_is_named_trained_again_and_kept(root, tmp_path, edit):
+def test_a_record_from_edited_code_is_named_trained_again_and_kept(root, tmp_path, capfd, edit):
     edited_copy(root, tmp_path, *edit)
     code = f"""
 from pathlib import Path
@@ -80,8 +80,8 @@ assert store.Store(Path("results")).read({RUN!r})
     store = Store(tmp_path / "results")
     foreign, stored = store.open(RUN), store.path(RUN).read_bytes()
     (store.folder / ".progress" / RUN.key).touch()  # as a killed reproduction leaves it
-    with pytest.warns(UserWarning, match=rf"{RUN.key}.*stale \(edited code"):
-        runner.reproduce([RUN], store)
+    runner.reproduce([RUN], store)
+    assert f"{RUN.key}.json is stale" in capfd.readouterr().err
     assert store.read(RUN)["w1"] == execute(RUN)["w1"] != foreign["w1"]
     assert store.read(RUN)["revision"] == made_by(RUN)
     assert [path.read_bytes() for path in (store.folder / REPLACED).iterdir()] == [stored]
@@ -100,11 +100,11 @@ def test_a_released_record_still_counts(root):
     assert store.read(run) == record
 
 
-def test_a_released_record_of_a_mended_method_opens_but_is_stale(root):
+def test_a_released_record_of_a_mended_method_opens_but_is_stale(root, capfd):
     store, run, record = released(root, "pinn")
     assert store.open(run) == record
-    with pytest.warns(UserWarning, match="revision 1 of pinn made it, and this is revision 2"):
-        assert store.read(run) is None
+    assert store.read(run) is None
+    assert "the code of 'pinn' has changed" in capfd.readouterr().err
 
 
 def test_a_new_revision_covers_the_methods_that_share_its_function():

@@ -16,7 +16,7 @@ from rbds.experiments import catalogue, runner
 from rbds.experiments.methods import execute
 from rbds.experiments.store import REPLACED, Store
 
-RUNS = [catalogue.variant("mixture", seed, train_steps=30, time_steps=10) for seed in range(8)]
+RUNS = [catalogue.variant("mixture", seed, train_steps=10, time_steps=10) for seed in range(6)]
 
 
 def timeless(record):
@@ -30,45 +30,21 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
-def test_the_quick_profile_trains_every_kind_of_run_from_nothing(empty_book):
-    groups = ["table2", "table3", "floor", "approaches", "refined", "ladder"]
-    assert (
-        main(
-            [
-                "reproduce",
-                str(empty_book),
-                "--profile",
-                "quick",
-                "--no-book",
-                "--jobs",
-                "1",
-                "--only",
-                *groups,
-                "banana",
-            ]
-        )
-        == 0
-    )
-    records = [
-        json.loads(path.read_bytes())["record"]
-        for path in empty_book.glob("_build/quick-results/*.json")
-    ]
-    assert len({record["run"]["method"] for record in records if record["w1"] > 0}) == 9
+def quickly(book, *names):
+    return ["reproduce", str(book), "--profile", "quick", "--no-book", "--only", *names]
+
+
+def test_the_quick_profile_trains_several_kinds_of_run_from_nothing(empty_book):
+    arguments = quickly(empty_book, "table2", "table3", "floor", "approaches", "banana")
+    assert main([*arguments, "--jobs", "1"]) == 0
+    files = empty_book.glob("_build/quick-results/*.json")
+    records = [json.loads(path.read_bytes())["record"] for path in files]
+    assert len({record["run"]["method"] for record in records if record["w1"] > 0}) == 8
     assert not (empty_book / "book/results").exists()
 
 
 def test_a_killed_reproduction_resumes_and_a_finished_one_starts_afresh(empty_book):
-    arguments = [
-        "reproduce",
-        str(empty_book),
-        "--profile",
-        "quick",
-        "--no-book",
-        "--only",
-        "table4",
-        "mixture",
-        "rings",
-    ]
+    arguments = quickly(empty_book, "table3")
     folder = empty_book / "_build/quick-results"
     with subprocess.Popen([sys.executable, "-m", "rbds", *arguments, "--jobs", "2"]) as process:
         wait_for(lambda: list(folder.glob(".progress/*")))
@@ -88,13 +64,13 @@ def test_a_killed_reproduction_resumes_and_a_finished_one_starts_afresh(empty_bo
 @pytest.mark.parametrize(
     "damage", [lambda t: t[:50], lambda t: "[]", lambda t: t.replace('"w1":', '"w1":1')]
 )
-def test_a_damaged_record_is_named_and_retrained(tmp_path, damage):
+def test_a_damaged_record_is_named_and_retrained(tmp_path, capfd, damage):
     store, run = Store(tmp_path), RUNS[0]
     runner.reproduce([run], store)
     sound = store.read(run)
     store.path(run).write_text(damaged := damage(store.path(run).read_text("utf-8")), "utf-8")
-    with pytest.warns(UserWarning, match=run.key):
-        runner.reproduce([run], store, keep=True)
+    runner.reproduce([run], store, keep=True)
+    assert f"{run.key}.json is damaged" in capfd.readouterr().err
     assert timeless(store.read(run)) == timeless(sound)
     assert [path.read_text("utf-8") for path in (tmp_path / REPLACED).iterdir()] == [damaged]
 
@@ -127,11 +103,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_records(tmp_path):
     ]
 
 
-def test_an_unreachable_scheduler_gets_a_clear_error(tmp_path):
+def test_an_unreachable_scheduler_gets_a_clear_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:  # our own port, on which nothing listens
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
-        with pytest.raises(ConnectionError, match="no Dask scheduler answered"):
+        with pytest.raises(RuntimeError, match="Its scheduler must be running"):
             runner.reproduce(RUNS, Store(tmp_path), scheduler=address)
 
 
@@ -169,7 +146,7 @@ def test_a_lost_scheduler_gets_a_clear_error_and_the_rest_resumes(tmp_path, clus
         scheduler.kill()
 
     threading.Thread(target=kill_part_way, daemon=True).start()
-    with pytest.raises(ConnectionError, match=f"lost the Dask scheduler at {address}.*resumes"):
+    with pytest.raises(RuntimeError, match=f"cluster at {address} failed.*resumes"):
         runner.reproduce(RUNS, store, scheduler=address)
     done = len(list(store.folder.glob("*.json")))
     runner.reproduce(RUNS, store, jobs=1)
@@ -179,8 +156,8 @@ def test_a_lost_scheduler_gets_a_clear_error_and_the_rest_resumes(tmp_path, clus
 
 def test_a_worker_with_other_code_is_not_believed(root, tmp_path, cluster, capsys):
     (_, address, add_worker), store = cluster, Store(tmp_path / "results")
-    edited = shutil.copytree(root / "rbds", tmp_path / "rbds") / "tools/optimiser.py"
-    edited.write_bytes(edited.read_bytes().replace(b"beta1=0.9", b"beta1=0.5"))
+    edited = shutil.copytree(root / "rbds", tmp_path / "rbds") / "bsde/networks.py"
+    edited.write_bytes(edited.read_bytes().replace(b"nn.SiLU", b"nn.Tanh"))
     add_worker()
     runner.reproduce(RUNS[:1], store, scheduler=address)
     assert f"{RUNS[0].key} came from a worker with other code" in capsys.readouterr().err

@@ -1,52 +1,55 @@
-"""What a page stores, and what it tells the build."""
+"""What a page stores, and what it shows."""
 
 import pytest
 
 from rbds.experiments import catalogue
 from rbds.experiments.methods import execute
 from rbds.experiments.store import Store
-from rbds.report import events, page, paths
+from rbds.report import page, paths
 
-STORED, OWN = (catalogue.quick(catalogue.mala("quartic"))._replace(seed=seed) for seed in (0, 1))
+STORED = catalogue.quick(catalogue.mala("quartic"))
+OWN = STORED._replace(seed=1)
 
 
 @pytest.fixture(autouse=True)
 def book(empty_book, monkeypatch):
     monkeypatch.chdir(empty_book)
-    monkeypatch.setattr(catalogue, "select", lambda: [STORED])
-    page._catalogued.cache_clear()
-    yield empty_book
-    page._catalogued.cache_clear()
+    monkeypatch.setattr(page, "_catalogued", lambda: {STORED.key})
+    monkeypatch.setattr(page, "_varied", False)
+    return empty_book
 
 
 @pytest.fixture
-def heard(monkeypatch, capsys):
-    """What a build would have heard since the last call."""
-    monkeypatch.setenv(events.LISTENING, "1")
-
-    def listen():
-        listener = events.Listener("chapter")
-        listener.write(capsys.readouterr().err)
-        return listener
-
-    return listen
+def shown(monkeypatch):
+    """The text and the metadata of all that the page displays."""
+    outputs = []
+    monkeypatch.setattr(
+        page, "display", lambda note, metadata: outputs.append((note.data, metadata))
+    )
+    return outputs
 
 
-def test_a_run_outside_the_catalogue_has_its_own_store_and_varies_the_page(book, heard):
-    page.result(STORED)
-    assert not heard().varied
-    trained = page.result(OWN)
-    assert heard().varied
-    assert page.result(OWN) == trained and heard().varied
+def test_a_run_outside_the_catalogue_has_its_own_store(book):
+    assert page.results([STORED, OWN]) == page.results([STORED, OWN])
     for folder, run in ((paths.RESULTS, STORED), (paths.LOCAL_RESULTS, OWN)):
         assert [path.stem for path in (book / folder).glob("*.json")] == [run.key]
+
+
+def test_a_failed_claim_stops_a_build_until_the_page_has_a_run_of_its_own(shown):
+    page.result(STORED)
+    page.claim(True, "fish swim")
+    page.claim(False, "pigs fly")
+    page.result(OWN)
+    page.claim(False, "pigs fly")
+    note = f"**{page.UNSUPPORTED}:** it says that pigs fly."
+    assert shown == [(note, {"failed_claim": "pigs fly"}), (note, {})]
 
 
 def test_outside_a_book_the_packages_records_are_read_and_never_written(
     book, root, tmp_path_factory, monkeypatch
 ):
     stored = page.result(STORED)
-    paths.copy((paths.BENCHMARK.as_posix(),), root, book)
+    paths.copy([paths.BENCHMARK], root, book)
     monkeypatch.setattr(paths, "packaged", lambda: book)
     monkeypatch.chdir(downloads := tmp_path_factory.mktemp("Downloads"))
     (downloads / paths.TOC).touch()  # of some other book
@@ -65,48 +68,23 @@ def test_a_readers_record_from_the_first_release_is_still_read(book):
     assert page.result(OWN) == record and not (book / paths.LOCAL_RESULTS).exists()
 
 
-def test_a_damaged_record_is_named_before_it_is_trained(book, heard, monkeypatch, capsys):
-    def train(run, progress):
-        heard()
-        assert f"{path} is damaged" in capsys.readouterr().err
-        return execute(run)
-
-    path = Store(book / paths.RESULTS).path(STORED)
-    path.parent.mkdir(parents=True)
-    path.write_bytes(b"{")
-    monkeypatch.setattr(page, "execute", train)
-    page.result(STORED)
-    monkeypatch.undo()
-    assert Store(path.parent).read(STORED)
-
-
-def test_a_build_hears_of_failed_claims_and_of_vary(heard):
-    page.claim(True, "fish swim")
-    page.claim(False, "pigs\nfly")
-    assert heard() == events.Listener("chapter", False, ["pigs\nfly"])
-    page.vary()
-    assert heard().varied
-
-
-def test_outside_a_build_a_failed_claim_is_only_a_note(monkeypatch, capsys):
-    monkeypatch.setattr(page, "display", (shown := []).append)
-    page.claim(False, "pigs fly")
-    page.vary()
-    assert page.UNSUPPORTED in shown[0].data and capsys.readouterr().err == ""
+def test_another_releases_benchmark_is_named(book):
+    (book / "book").mkdir()
+    (book / paths.BENCHMARK).write_bytes(b'{"format": 9}')
+    with pytest.raises(ValueError, match=r"benchmark\.json is another release's"):
+        page.benchmark()
 
 
 @pytest.mark.parametrize(
-    ("damage", "fault"),
+    ("value", "text"),
     [
-        (lambda data: data[:999], "is damaged"),
-        (lambda data: b"[]", "is damaged"),
-        (lambda data: data.replace(b'"races"', b'"paces"'), "is damaged"),
-        (lambda data: data.replace(b'"format": ', b'"format": 9'), "has a newer format"),
+        (0.0, "0"),
+        (0.0996, "0.10"),
+        (-1.0, "−1.0"),
+        (12_345.0, "12,000"),
+        (2.5e-9, "2.5e−09"),
+        (float("inf"), "diverged"),
     ],
 )
-def test_a_damaged_benchmark_is_named(book, root, damage, fault):
-    paths.copy((paths.BENCHMARK.as_posix(),), root, book)
-    assert page.benchmark()["races"]
-    (book / paths.BENCHMARK).write_bytes(damage((root / paths.BENCHMARK).read_bytes()))
-    with pytest.raises(ValueError, match=rf"benchmark\.json {fault}"):
-        page.benchmark()
+def test_a_number_has_two_significant_digits(value, text):
+    assert page.number(value) == text

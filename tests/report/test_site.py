@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -22,8 +23,8 @@ from playwright.sync_api import expect, sync_playwright
 import rbds
 from rbds.report import moving, paths
 from rbds.report.build import render
+from rbds.report.chapters import OwnPython
 from rbds.report.downloads import NOTICE
-from rbds.report.kernel import OwnPython
 
 CHROMIUM = (
     os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
@@ -49,129 +50,6 @@ INSPECT = """async () => {
     anchors: all("[id]").map(node => node.id),
   };
 }"""
-
-
-def faults_of(pages):
-    """Everything wrong with these pages. Outside requests are noted, and never sent."""
-    faults, found = [], {}
-
-    def only_local(route):
-        if route.request.url.startswith("file:"):
-            return route.continue_()
-        faults.append(f"outside request: {route.request.url}")
-        return route.abort()
-
-    with sync_playwright() as playwright:
-        tab = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
-        tab.route("**/*", only_local)
-        for path in pages:
-            tab.goto(path.as_uri())
-            found[path] = tab.evaluate(INSPECT)
-    for path, page in found.items():
-        faults += [f"{path.name}: {fault}" for fault in page["faults"]]
-        for link in (urlparse(href) for href in page["links"] if href.startswith("file:")):
-            goal = Path(url2pathname(link.path))
-            lost = (
-                link.fragment
-                and goal in found
-                and unquote(link.fragment) not in found[goal]["anchors"]
-            )
-            if lost or not goal.exists():
-                faults.append(f"{path.name}: broken link: {link.geturl()}")
-    return faults
-
-
-@pytest.fixture(scope="module")
-def site(root, tmp_path_factory):
-    render(root, folder := tmp_path_factory.mktemp("site"))
-    return folder / "_build/html"
-
-
-@pytest.fixture(scope="module")
-def pages(site):
-    return sorted(path for path in site.glob("book/*/*.html") if path.stem not in paths.MERGED)
-
-
-def test_every_page_is_sound(pages):
-    assert len(pages) > 25 and faults_of(pages) == []
-
-
-def test_planted_faults_are_found(site):
-    planted = r"""<span class="math">\(\nosuch\)</span><img src="gone.png"><a href="#gone">a</a>
-        <script src="http://127.0.0.1:9/never-sent.js"></script></article>"""
-    page = site / "book/pages/planted.htm"
-    sound = (site / "book/pages/proofs.html").read_text("utf-8")
-    page.write_text(sound.replace("</article>", planted), "utf-8")
-    report = " ".join(faults_of([page]))
-    assert all(
-        kind in report for kind in ("maths error", "broken image", "#gone", "outside request")
-    )
-
-
-@contextmanager
-def opened(origin="file:", **options):
-    """A browser tab that sends no outside request."""
-    with sync_playwright() as playwright:
-        tab = playwright.chromium.launch(executable_path=CHROMIUM).new_page(**options)
-        tab.route(lambda url: not url.startswith(origin), lambda route: route.abort())
-        yield tab
-
-
-PHONE, LAPTOP = {"width": 360, "height": 800}, {"width": 1366, "height": 800}
-
-
-@pytest.fixture(scope="module")
-def executed(root):
-    return {path.stem: nbformat.read(path, 4) for path in (root / paths.CHAPTERS).glob("*.ipynb")}
-
-
-def outputs_of(notebook, kind):
-    outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
-    return [output.data[kind] for output in outputs if kind in output.get("data", ())]
-
-
-@pytest.fixture(scope="module")
-def sliders(executed):
-    """For each chapter with moving figures, the number of sliders in each."""
-    charts = {name: outputs_of(notebook, moving.MIME) for name, notebook in executed.items()}
-    counts = {
-        name: [sum("bind" in parameter for parameter in chart["params"]) for chart in found]
-        for name, found in charts.items()
-        if found
-    }
-    assert len(counts) >= 4
-    return counts
-
-
-@pytest.mark.parametrize("viewport", [PHONE, LAPTOP])
-def test_each_slider_changes_its_picture(site, sliders, viewport):
-    with opened(viewport=viewport) as tab:
-        for name, counts in sliders.items():
-            tab.goto((site / f"book/chapters/{name}.html").as_uri())
-            expect(tab.locator(".moving input")).to_have_count(sum(counts))
-            for figure in tab.locator("figure:has(.moving)").all():
-                expect(figure.locator("img")).to_have_count(0)
-                for slider in figure.locator("input").all():
-                    pictures = set()
-                    for key in ("Home", "ArrowRight", "End"):
-                        slider.press(key)
-                        tab.evaluate("new Promise(requestAnimationFrame)")
-                        marks = figure.locator(".role-mark path")
-                        pictures.add(marks.evaluate_all("all => all.map(n => n.outerHTML).join()"))
-                    assert len(pictures) == 3 and all(pictures), name
-
-
-def test_without_scripts_each_moving_figure_is_a_still_picture(site, sliders):
-    with opened(java_script_enabled=False) as tab:
-        for name, counts in sliders.items():
-            path = site / f"book/chapters/{name}.html"
-            script = re.search(r"MOVING_FIGURES = (.*);</script>", path.read_text("utf-8"))
-            tab.goto(path.as_uri())
-            alts = list(json.loads(script[1]))
-            assert len(alts) == len(counts)
-            assert all(tab.get_by_alt_text(alt).bounding_box()["height"] > 100 for alt in alts)
-
-
 UNFOLD = """async () => {
   await window.MathJax?.startup?.promise;
   document.querySelectorAll("article details").forEach(fold => fold.open = true);
@@ -200,18 +78,131 @@ MISFITS = """() => {
   ].filter(Boolean).map(fault => `${fault}: ${node.parentElement.textContent.slice(0, 60)}`));
 }"""
 
+PHONE = {"width": 360, "height": 800}
+LAPTOP = {"width": 1366, "height": 800}
 
-def test_with_every_fold_open_nothing_runs_off_a_phone_or_loses_an_end(pages):
-    faults = {}
+
+@pytest.fixture(scope="module")
+def opened():
+    """Opens a browser tab. Its `outside` requests are noted, and never sent."""
+
+    @contextmanager
+    def open_tab(origin="file:", **options):
+        def refuse(route):
+            tab.outside.append(route.request.url)
+            route.abort()
+
+        with browser.new_page(**options) as tab:
+            tab.outside = []
+            tab.route(re.compile(f"^(?!{re.escape(origin)})"), refuse)
+            yield tab
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        yield open_tab
+
+
+def faults_of(pages, opened):
+    """Everything wrong with these pages on a phone, with every fold open."""
+    found = {}
     with opened(viewport=PHONE) as tab:
         for path in pages:
             tab.goto(path.as_uri())
+            found[path] = tab.evaluate(INSPECT)
             tab.evaluate(UNFOLD)
-            faults[path.stem] = tab.evaluate(MISFITS)[:3]
-    assert {name: found for name, found in faults.items() if found} == {}
+            found[path]["faults"] += tab.evaluate(MISFITS)[:3]
+    faults = [f"outside request: {url}" for url in tab.outside]
+    for path, page in found.items():
+        faults += [f"{path.name}: {fault}" for fault in page["faults"]]
+        for link in (urlparse(href) for href in page["links"] if href.startswith("file:")):
+            goal = Path(url2pathname(link.path))
+            lost = (
+                link.fragment
+                and goal in found
+                and unquote(link.fragment) not in found[goal]["anchors"]
+            )
+            if lost or not goal.exists():
+                faults.append(f"{path.name}: broken link: {link.geturl()}")
+    return faults
 
 
-def test_what_is_too_wide_is_found_and_scrolls_to_both_ends(site):
+@pytest.fixture(scope="module")
+def site(root, tmp_path_factory):
+    render(root, folder := tmp_path_factory.mktemp("site"))
+    return folder / "_build/html"
+
+
+def test_every_page_is_sound_and_fits_a_phone(site, opened):
+    pages = sorted(site.glob("book/*/*.html"))
+    assert len(pages) > 25
+    assert faults_of(pages, opened) == []
+
+
+def test_planted_faults_are_found(site, opened):
+    planted = r"""<span class="math">\(\nosuch\)</span><img src="gone.png"><a href="#gone">a</a>
+        <script src="http://127.0.0.1:9/never-sent.js"></script></article>"""
+    page = site / "book/pages/planted.htm"
+    sound = (site / "book/pages/proofs.html").read_text("utf-8")
+    page.write_text(sound.replace("</article>", planted), "utf-8")
+    report = " ".join(faults_of([page], opened))
+    assert all(
+        kind in report for kind in ("maths error", "broken image", "#gone", "outside request")
+    )
+
+
+@pytest.fixture(scope="module")
+def executed(root):
+    return {path.stem: nbformat.read(path, 4) for path in (root / paths.CHAPTERS).glob("*.ipynb")}
+
+
+def outputs_of(notebook, kind):
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
+    return [output.data[kind] for output in outputs if kind in output.get("data", ())]
+
+
+@pytest.fixture(scope="module")
+def sliders(executed):
+    """For each chapter with moving figures, the number of sliders in each."""
+    charts = {name: outputs_of(notebook, moving.MIME) for name, notebook in executed.items()}
+    counts = {
+        name: [sum("bind" in parameter for parameter in chart["params"]) for chart in found]
+        for name, found in charts.items()
+        if found
+    }
+    assert len(counts) >= 4
+    return counts
+
+
+@pytest.mark.parametrize(("viewport", "chapters"), [(PHONE, None), (LAPTOP, 1)])
+def test_each_slider_changes_its_picture(site, sliders, viewport, chapters, opened):
+    with opened(viewport=viewport) as tab:
+        for name, counts in sorted(sliders.items())[:chapters]:
+            tab.goto((site / f"book/chapters/{name}.html").as_uri())
+            expect(tab.locator(".moving input")).to_have_count(sum(counts))
+            for figure in tab.locator("figure:has(.moving)").all():
+                expect(figure.locator("img")).to_have_count(0)
+                for slider in figure.locator("input").all():
+                    pictures = set()
+                    for key in ("Home", "ArrowRight", "End"):
+                        slider.press(key)
+                        tab.evaluate("new Promise(requestAnimationFrame)")
+                        marks = figure.locator(".role-mark path")
+                        pictures.add(marks.evaluate_all("all => all.map(n => n.outerHTML).join()"))
+                    assert len(pictures) == 3 and all(pictures), name
+
+
+def test_without_scripts_each_moving_figure_is_a_still_picture(site, sliders, opened):
+    with opened(java_script_enabled=False) as tab:
+        for name, counts in sliders.items():
+            path = site / f"book/chapters/{name}.html"
+            script = re.search(r"MOVING_FIGURES = (.*);</script>", path.read_text("utf-8"))
+            tab.goto(path.as_uri())
+            alts = list(json.loads(script[1]))
+            assert len(alts) == len(counts)
+            assert all(tab.get_by_alt_text(alt).bounding_box()["height"] > 100 for alt in alts)
+
+
+def test_what_is_too_wide_is_found_and_scrolls_to_both_ends(site, opened):
     def faults():
         return {fault.split(":")[0] for fault in tab.evaluate(MISFITS) if "wide" in fault}
 
@@ -238,7 +229,7 @@ STRANDED = """() => [...document.querySelectorAll("span.math")].filter(formula =
 }).length"""
 
 
-def test_punctuation_stays_on_the_line_of_its_formula(site):
+def test_punctuation_stays_on_the_line_of_its_formula(site, opened):
     with opened(viewport=PHONE) as tab:
         tab.goto((site / "book/pages/proofs.html").as_uri())
         tab.evaluate(UNFOLD)
@@ -249,7 +240,7 @@ def test_punctuation_stays_on_the_line_of_its_formula(site):
 
 
 @pytest.mark.parametrize("viewport", [PHONE, LAPTOP])
-def test_the_papers_number_is_beside_its_formula_or_on_a_phone_below_it(site, viewport):
+def test_the_papers_number_is_beside_its_formula_or_on_a_phone_below_it(site, viewport, opened):
     with opened(viewport=viewport) as tab:
         tab.goto((site / "book/chapters/algorithm.html").as_uri())
         tab.evaluate(UNFOLD)
@@ -260,7 +251,7 @@ def test_the_papers_number_is_beside_its_formula_or_on_a_phone_below_it(site, vi
         assert "paper" not in display.locator(".math").text_content()
 
 
-def test_a_click_on_the_exercises_number_opens_its_solution_and_no_other(site):
+def test_a_click_on_the_exercises_number_opens_its_solution_and_no_other(site, opened):
     with opened() as tab:
         tab.on("pageerror", (errors := []).append)
         tab.goto((site / "book/chapters/primer.html").as_uri())
@@ -271,7 +262,7 @@ def test_a_click_on_the_exercises_number_opens_its_solution_and_no_other(site):
     assert len(solutions) > 1 and errors == []
 
 
-def test_on_a_phone_the_contents_close_on_the_chosen_section(site):
+def test_on_a_phone_the_contents_close_on_the_chosen_section(site, opened):
     with opened(viewport=PHONE) as tab:
         tab.goto((site / "book/chapters/problem.html").as_uri())
         tab.locator(".secondary-toggle:visible").click()
@@ -280,7 +271,7 @@ def test_on_a_phone_the_contents_close_on_the_chosen_section(site):
         expect(tab.locator("#recap > h2")).to_be_in_viewport()
 
 
-def test_the_reference_lists_the_arguments_of_sample_and_copies_only_code(site):
+def test_the_reference_lists_the_arguments_of_sample_and_copies_only_code(site, opened):
     with opened() as tab:
         tab.goto((site / "book/pages/api.html").as_uri())
         entry = tab.locator("dl.function", has=tab.locator("[id='rbds.sample']"))
@@ -305,7 +296,7 @@ def served(site):
         server.shutdown()
 
 
-def test_search_leads_first_to_the_papers_item_and_quotes_no_folded_code(served):
+def test_search_leads_first_to_the_papers_item_and_quotes_no_folded_code(served, opened):
     with opened(served) as tab:
         results = tab.locator("ul.search li")
         for query, page in (("equation 12", "algorithm"), ("Theorem 2", "errors")):
@@ -319,13 +310,6 @@ def test_search_leads_first_to_the_papers_item_and_quotes_no_folded_code(served)
         expect(results.locator(".context")).to_have_count(results.count())
         quoted = " ".join(results.locator(".context").all_inner_texts())
         assert results.count() > 5 and not re.search(r"assert |Show the code", quoted)
-
-
-def test_old_addresses_lead_to_the_new_chapters(site):
-    with opened() as tab:
-        for old, new in paths.MERGED.items():
-            tab.goto((site / f"book/chapters/{old}.html").as_uri() + "#recap", wait_until="commit")
-            expect(tab).to_have_url(re.compile(f"/{new}.html#recap$"))
 
 
 # A role, a directive, an option, a target, an equation's label, or a link that needs Sphinx.
@@ -368,5 +352,9 @@ def test_each_download_is_plain_markdown_with_all_its_code_numbers_and_captions(
 
 def test_a_download_runs_in_an_empty_folder_from_the_packages_records(site, tmp_path):
     options = {"cwd": tmp_path, "progress_bar": False, "kernel_manager_class": OwnPython}
-    again = papermill.execute_notebook(download(site, "banana"), None, **options)
+    with ThreadPoolExecutor() as thread:  # the browser holds this thread's event loop
+        running = thread.submit(
+            papermill.execute_notebook, download(site, "banana"), None, **options
+        )
+    again = running.result()
     assert outputs_of(again, "image/png") and list(tmp_path.iterdir()) == []

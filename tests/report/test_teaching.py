@@ -14,42 +14,47 @@ from rbds.report import chapters, verdicts
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCES = sorted((ROOT / "notebooks").glob("*.py"))
-CHAPTERS = pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
 METHOD, _, _, _, MANUAL, _ = (
     [ROOT / f"notebooks/{Path(entry['file']).name}.py" for entry in part["chapters"]]
     for part in yaml.safe_load((ROOT / "_toc.yml").read_bytes())["parts"]
 )
-LESSONS = [source for source in SOURCES if source.stem != "index" and source not in MANUAL]
 
 
 def is_folded(cell):
     return bool({"hide-input", "remove-input", "remove-cell"} & set(cell.metadata.get("tags", ())))
 
 
-@pytest.mark.parametrize("source", LESSONS, ids=lambda path: path.stem)
-def test_it_says_what_it_needs_and_ends_with_a_recap(source):
-    prose = [c.source for c in chapters.prepared(source).cells if c.cell_type == "markdown"]
-    assert "What you need" in prose[0] + prose[1]
-    assert re.findall(r"^## (.*)", prose[-1], re.MULTILINE)[-2:] == ["Recap", "Further reading"]
-
-
-@CHAPTERS
-def test_asserts_are_folded_away(source):
-    for cell in chapters.prepared(source).cells:
-        assert is_folded(cell) or not re.search(r"^ *(assert |page\.claim)", cell.source, re.M)
-
-
 def undefined_names(code):
     command = [sys.executable, "-m", "ruff", "check", "--isolated", "--select=F821", "-"]
     found = subprocess.run(command, input=code, capture_output=True, encoding="utf-8")
-    return set(re.findall(r"Undefined name `(\w+)`", found.stdout))
+    return re.findall(r"Undefined name `(\w+)`", found.stdout)
 
 
-@CHAPTERS
-def test_the_visible_cells_use_no_name_from_a_folded_one(source):
-    cells = [c for c in chapters.prepared(source).cells if c.cell_type == "code"]
-    visible = [cell.source for cell in cells if not is_folded(cell)]
-    assert undefined_names("\n".join([*visible, "planted"])) == {"planted"}
+def lint(source):
+    """Each rule of style that the chapter breaks."""
+    cells = chapters.prepared(source).cells
+    prose = [cell.source for cell in cells if cell.cell_type == "markdown"]
+    visible = "\n".join(c.source for c in cells if c.cell_type == "code" and not is_folded(c))
+    if source.stem != "index" and source not in MANUAL:
+        if "What you need" not in "".join(prose[:2]):
+            yield "it does not say what the reader needs"
+        if re.findall(r"^## (.*)", prose[-1], re.MULTILINE)[-2:] != ["Recap", "Further reading"]:
+            yield "it does not end with a recap and further reading"
+    if re.search(r"^ *(assert |page\.claim)", visible, re.MULTILINE):
+        yield "a check is not folded away"
+    for name in undefined_names(visible):
+        yield f"a visible cell uses {name} from a folded one"
+
+
+def test_the_chapters_keep_the_books_style():
+    assert [f"{source.stem}: {fault}" for source in SOURCES for fault in lint(source)] == []
+
+
+def test_the_lint_finds_each_kind_of_fault(tmp_path):
+    source = tmp_path / "bad.py"
+    text = '# %% [markdown]\n# # Bad\n\n# %% tags=["hide-input"]\nx = 1\n\n# %%\nassert x'
+    source.write_text(text, "utf-8")
+    assert len(list(lint(source))) == 4
 
 
 def test_the_other_sampler_takes_fewer_words_than_the_papers_method():
