@@ -212,8 +212,9 @@ question, and only a wider search can answer it.
 
 ## The three samplers
 
-Last, we set the bounds beside the truth for trained samplers. Each has had 2,000 training steps,
-and the paper's has the settings of [our literal reading](choices.ipynb). The true TV comes from
+Last, we set the bounds beside the truth for trained samplers, each of which has had 2,000 training
+steps. All three run on the target with which we began, and our own two also run on three of the
+paper's targets, on which [its method as written](mended.ipynb) is far from the truth. The true TV comes from
 carrying the whole law through the learned steps on a mesh, so it has no sampling noise. The bounds
 are estimated from 4,000 paths, and we cut them off at 1. The first two use the true $c$, and the
 last two do without it.
@@ -221,9 +222,12 @@ last two do without it.
 
 # %% tags=["hide-input"]
 labels = {"paper": "the paper's", "mended": "mended", "bsde": "no box"}
-rows, table = [], []
-for name in ("bimodal_2", *catalogue.MENDING_TARGETS):
-    for kind, label in labels.items():
+tried = {"bimodal_2": list(labels)}
+tried |= dict.fromkeys(catalogue.MENDING_TARGETS, ("mended", "bsde"))
+rows = []
+table = []
+for name, kinds in tried.items():
+    for kind in kinds:
         run = page.result(catalogue.compared(name, kind))
         tv, paths, elbo, eubo, log_z = (
             page.values([run], key)[0]
@@ -237,8 +241,8 @@ for name in ("bimodal_2", *catalogue.MENDING_TARGETS):
             ]
         )
         rows.append([tv, paths, *squares.clip(0, 1) ** 0.5])
-        title = f"**{figures.TITLES[name]}**: " * (kind == "paper")
-        table.append((title + label, *(f"{value:.3f}" for value in rows[-1])))
+        title = f"**{figures.TITLES[name]}**: " if kind == kinds[0] else ""
+        table.append((title + labels[kind], *(f"{value:.3f}" for value in rows[-1])))
 page.table(
     ("", "true TV", "TV of paths", "Pinsker", "with own $c$", "from the EUBO"), table
 )
@@ -256,12 +260,12 @@ page.claim(
     (abs(np.log(rows[good, 3:].T / pinsker[good])) < np.log(1.5)).all(),
     "not knowing c changes the bound by less than a factor of 1.5",
 )
-page.claim((pinsker[::3] > 0.3).all(), "for the paper's sampler the bound says little")
+page.claim(pinsker[0] > 0.3, "for the paper's sampler the bound says little")
 page.quote(
     low=(paths / tv)[good].min(),
     high=(pinsker / tv)[good].max(),
-    papers_bound=pinsker[::3].min(),
-    papers_tv=tv[::3].min(),
+    papers_bound=pinsker[0],
+    papers_tv=tv[0],
 )
 
 # %% [markdown]
@@ -274,8 +278,8 @@ is too small to measure in this way.
 Take the rows in which Pinsker's bound is below 0.3, and the true TV is above 0.005. There the
 bounds are between {glue:text}`low` and {glue:text}`high` times the truth. That is close enough to
 be of use, and not knowing $c$ changes them by less than a factor of 1.5. For the paper's sampler,
-Pinsker's bound is never below {glue:text}`papers_bound`, which promises little. But it is right not
-to promise more, since that sampler's true TV is never below {glue:text}`papers_tv`.
+Pinsker's bound is {glue:text}`papers_bound`, which promises little. But it is right not
+to promise more, since that sampler's true TV is {glue:text}`papers_tv`.
 
 ## Recap
 

@@ -104,14 +104,12 @@ of these **verdicts**.
 ## How much does one choice matter?
 
 To find out, we start from the tuned reading and change one setting at a time, on one further seed.
-Each change is something that a careful reader might have chosen. We divide each run's $W_1$ by that
-of the unchanged run. In the figure, a state is
-*clamped* if it is moved to the nearest edge of $D$, and a rollout starts *on-policy* if it starts
-from a state that the sampler has visited.
+On the quartic and the rings, where the literal reading fails outright, we undo the main changes of the
+table above. As the rings' gradients stop at the Euler step, we also try that on two other targets.
+We divide each run's $W_1$ by that of the unchanged run.
 """
 
 # %% tags=["hide-input"]
-from rbds import targets
 from rbds.experiments import catalogue, printed
 from rbds.report import figures, page, rule, tables, verdicts
 
@@ -129,16 +127,14 @@ def times_tuned(name, **changes):
 
 ratios = {
     name: {
-        reading: times_tuned(name, **changes)
-        for reading, (changes, tried) in catalogue.READINGS.items()
-        if name in tried
+        reading: times_tuned(name, **changes) for reading, changes in readings.items()
     }
-    for name in targets.PAPER_NAMES[1:]
+    for name, readings in catalogue.READINGS.items()
 }
 axes = figures.panels(
     1,
-    5,
-    height=1.5,
+    len(ratios),
+    height=1.0,
     wide=True,
     sharex=True,
     height_ratios=[len(r) for r in ratios.values()],
@@ -168,22 +164,18 @@ page.table(
     rows,
     folded="The numbers",
 )
-by_seed = [page.values(verdicts.table_2_runs(name), "w1") for name in ratios]
+by_seed = [page.values(verdicts.table_2_runs(name), "w1") for name in printed.TABLE_2]
 detached = (
     tables.triples([changed("rings", hybrid_power=2.0)], "boxed")[0, 2]
     / printed.TABLE_2["rings"].w1_sum
 )
 page.quote(
-    misses=sum(not rule.within(row[2]) for row in rows),
-    changes=len(rows),
     seeds=max(max(w1) / min(w1) for w1 in by_seed),
     detached=detached,
     passing=verdicts.table_2_ratios("rings", "literal")[2],
 )
-stop, rings = (
-    "gradients stop at the Euler step",
-    ratios["rings"]["gradients pass the Euler step"],
-)
+stop = "gradients stop at the Euler step"
+rings = ratios["rings"]["gradients pass the Euler step"]
 page.claim(
     min(ratios["spaced_mixture"][stop], ratios["banana"][stop], rings) > 2,
     "no treatment of gradients serves all targets",
@@ -197,20 +189,14 @@ page.claim(
     > 2,
     "the quartic needs two changes",
 )
-page.claim(
-    rule.within(list(ratios["correlated_gaussian"].values())).all(),
-    "the Gaussian needs no tuning",
-)
 
 # %% [markdown]
 r"""
-Of these {glue:text}`changes` changes, {glue:text}`misses` alter $W_1$ by more than a factor of two.
 The seeds of a single setting differ by up to a factor of {glue:text}`seeds`, so a dot near the edge
 of the band may be luck. Two findings stand out.
 
 **The quartic needs both its longer training and its states kept inside $D$.** If we take away
-either one, its error more than doubles. The correlated Gaussian, on this seed, is little affected by
-any one part of its tuning.
+either one, its error more than doubles.
 
 **No one treatment of the gradients serves all the targets.** Stopping them at the Euler step ruins
 the spaced mixture and the banana, and letting them pass ruins the rings.

@@ -7,8 +7,8 @@ They solve the same equation: the paper's, the mended one, and the one with no b
 first in almost every part, so its success does not yet tell us which change mattered.
 
 In this chapter we raise the dimension until each sampler fails, and then examine three possible causes in turn:
-the steps, the training states and the loss. After that we treat our own sampler in the same way. We take out its
-ingredients one by one, and give its time to two rivals.
+the steps, the training states and the loss. After that we treat our own sampler in the same way. We take out five of its
+ingredients, one by one, and give its time to two rivals.
 
 > **What you need.** [The mended sampler](mended.ipynb), and [the one with no box](adjoint.ipynb). The gap,
 > which is $\log c$ less the mean log weight, from [the chapter on weights](weights.ipynb).
@@ -50,7 +50,7 @@ from rbds.experiments.ingredients import INGREDIENTS
 from rbds.report import figures, page
 
 page.setup()
-two, three = catalogue.TWO_SEEDS, catalogue.THREE_SEEDS
+two = catalogue.TWO_SEEDS
 labels = {"paper": "the paper's", "mended": "mended", "bsde": "no box"}
 colours = {"paper": figures.PAPER, "mended": figures.MENDED, "bsde": figures.REFINED}
 
@@ -62,8 +62,12 @@ def gaps(runs):
     return np.nan_to_num(abs(log_c - page.values(records, "elbo")), posinf=np.inf)
 
 
-def compared(target, kind, **changes):
-    return gaps(catalogue.compared(target, kind, seed, **changes) for seed in two)
+def gap(run):
+    return float(gaps([run])[0])
+
+
+def compared(target, kind):
+    return gaps(catalogue.compared(target, kind, seed) for seed in two)
 
 
 dims = np.array([rbds.targets.get(name).dim for name in catalogue.FAMILY])
@@ -118,20 +122,6 @@ page.quote(step_seconds=np.median(page.values(trained, "fit_seconds")))
 
 # %% [markdown]
 r"""
-A real posterior puts the three in the same order. Here are the eight schools again, a hierarchical
-model with ten parameters. The two samplers that need a box get one that holds 99.9% of each marginal law,
-which a user would not know.
-"""
-
-# %% tags=["hide-input"]
-schools = {kind: compared("eight_schools", kind) for kind in labels}
-page.table(
-    ("Eight schools", *labels.values()),
-    [("gap", *map(page.spread, schools.values()))],
-)
-
-# %% [markdown]
-r"""
 ## The first suspect: the steps
 
 Even a perfect network would leave a gap, because a finite number of normal steps is not the true
@@ -182,10 +172,6 @@ page.claim(
     and all(by_dimension[k][at_20].min() > 3 * 20 * floors[k] for k in floors),
     "the steps explain only a small part of each gap",
 )
-page.claim(
-    np.median(schools["paper"]) > schools["mended"].max() > schools["bsde"].max(),
-    "the eight schools put the three in the same order",
-)
 
 # %% [markdown]
 r"""
@@ -213,39 +199,28 @@ for dim in (2, 5, 10, 20):
 # %% [markdown]
 r"""
 So in twenty dimensions, the broad states teach the network about places where the target never is. That
-looks like the whole explanation, and we can test it. We give both samplers a gift that no user has: exact
-draws of the noised target, as their only training states. We also try simply training the paper's for
-three times as long.
+looks like the whole explanation, and we can test it. We give the paper's sampler a gift that no user has: exact
+draws of the noised target, as its only training states. We also try simply training it for
+three times as long. From here on, each of our samplers runs on one seed, so only a large difference counts.
 """
 
 # %% tags=["hide-input"]
-gifted = {
-    kind: compared(controlled, kind, exact_states=True) for kind in ("paper", "mended")
-}
-longer = compared(controlled, "paper", train_steps=6000)
+usual = gap(catalogue.compared(controlled, "paper"))
+gifted = gap(catalogue.compared(controlled, "paper", exact_states=True))
+longer = gap(catalogue.compared(controlled, "paper", train_steps=6000))
 page.table(
-    ("gap in 20 dimensions", "the paper's", "mended"),
-    [
-        ("as it is", *(page.spread(by_dimension[kind][at_20]) for kind in gifted)),
-        ("on exact states", *map(page.spread, gifted.values())),
-        ("three times as long", page.spread(longer), "–"),
-    ],
+    ("the paper's sampler", "gap in 20 dimensions"),
+    [("as it is", usual), ("on exact states", gifted), ("three times as long", longer)],
 )
-page.claim(
-    all(gifted[k].min() > 3 * by_dimension[k][at_20].max() for k in gifted),
-    "exact states make both samplers far worse",
-)
-page.claim(
-    longer.min() > 0.8 * by_dimension["paper"][at_20].min(),
-    "longer training does not help the paper's sampler",
-)
+page.claim(gifted > 3 * usual, "exact states make the paper's sampler far worse")
+page.claim(longer > 0.8 * usual, "longer training does not help the paper's sampler")
 
 # %% [markdown]
 r"""
-**The gift makes both samplers far worse.** So the box is not the whole explanation. A likely reason is that
+**The gift makes the sampler far worse.** So the box is not the whole explanation. A likely reason is that
 a loss on residuals says nothing about places where it has no states. An imperfect sampler strays a little
-from the exact states, meets a control that was never trained, and strays further. Both methods need to see
-their own mistakes, which is what their replayed states are for. The paper's does not gain from longer
+from the exact states, meets a control that was never trained, and strays further. The method needs to see
+its own mistakes, which is what its replayed states are for. It does not gain from longer
 training either. Good states alone will not save it, so let us look at what it does with them.
 
 ## The third suspect: the loss
@@ -282,65 +257,39 @@ Many-Well with another seed.
 """
 
 # %% tags=["hide-input"]
-loss_names = {name: name or "regression" for name in catalogue.LOSSES}
-palette = [figures.PAPER, figures.TUNED, figures.MENDED, figures.MALA]
-palette += [figures.OTHER, figures.SMC, figures.REFINED]
-by_loss, spent = {}, []
-axes = figures.panels(2, height=4.1)
-for ax, name in zip(axes, catalogue.LOSS_TARGETS, strict=True):
-    log_c = rbds.targets.get(name).log_z
-    for (loss, label), colour in zip(loss_names.items(), palette, strict=True):
-        runs = [catalogue.with_loss(name, loss, seed) for seed in three]
-        by_loss[name, loss] = gaps(runs)
-        looks = [
-            [*run["progress"], (run["fit_seconds"], run.get("elbo"))]
-            for run in page.results(runs)
-        ]
-        seconds, elbo = np.median(np.array(looks, dtype=float), 0).T
-        spent.append(seconds[-1])
-        shown, style = label if ax is axes[0] else None, "-"
-        if loss == "log-variance":  # it lies on top of trajectory balance
-            style = "--"
-        ax.loglog(seconds, log_c - elbo, style, color=colour, lw=1.6, label=shown)
-    ax.set(xlabel="seconds of training", ylabel="gap", title=figures.TITLES[name])
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.minorticks_off()
-    ax.set_xticks([1, 3, 10, 30])
-axes[0].set_yticks([0.4, 0.6, 0.8, 1])
-axes[1].set_yticks([2, 5, 10, 20])
-ax.figure.legend(loc="outside lower center", ncols=3, fontsize="small")
-page.quote(loss_seconds=np.median(spent))
+loss_names = {loss: loss or "regression" for loss in catalogue.LOSSES}
+by_loss = {
+    name: {loss: gap(catalogue.with_loss(name, loss)) for loss in loss_names}
+    for name in catalogue.LOSS_TARGETS
+}
+axes = figures.panels(2, height=2.8, sharey=True)
+for ax, (name, found) in zip(axes, by_loss.items(), strict=True):
+    dots = {"gap": (list(found.values()), figures.REFINED, "o")}
+    figures.dot_rows(ax, list(loss_names.values()), dots)
+    ax.set(xlabel="gap", title=figures.TITLES[name])
+    ax.set_xlim(0, 1.1 * max(found.values()))
+spent = page.results(
+    catalogue.with_loss(name, loss) for name in by_loss for loss in loss_names
+)
+page.quote(loss_seconds=np.median(page.values(spent, "fit_seconds")))
 
 # %% [markdown] tags=["caption"]
 r"""
-The gap against processor time under seven losses, as the median of three seeds. Lower is better. All start from the same
-untrained sampler. The learning rate decays over each run, so a shorter run would end somewhat below its
-line.
+The gap after about the same time of training, under seven losses. Further left is better. All start from the same
+untrained sampler.
 """
 
 # %% tags=["hide-input"]
 page.table(
-    ("final gap", *(figures.TITLES[name] for name in catalogue.LOSS_TARGETS)),
+    ("gap", *(figures.TITLES[name] for name in by_loss)),
     [
-        (label, *(page.spread(by_loss[name, loss]) for name in catalogue.LOSS_TARGETS))
+        (label, *(found[loss] for found in by_loss.values()))
         for loss, label in loss_names.items()
     ],
+    folded="The numbers",
 )
-for name in catalogue.LOSS_TARGETS:
-    ranked = sorted(loss_names, key=lambda loss: np.median(by_loss[name, loss]))
-    best, second = (np.median(by_loss[name, loss]) for loss in ranked[:2])
-    untrained = page.result(catalogue.with_loss(name, "the paper's", 0))["progress"][0]
-    start = rbds.targets.get(name).log_z - untrained[1]
-    page.claim(
-        by_loss[name, "the paper's"].min() > 0.9 * start,
-        "the paper's loss removes less than a tenth of the gap",
-    )
-    page.claim(
-        by_loss[name, "the paper's, on our steps"].max()
-        < by_loss[name, "the paper's"].min(),
-        "our steps help the paper's loss",
-    )
+for name, found in by_loss.items():
+    ranked = sorted(found, key=found.get)
     page.claim(
         set(ranked[1:4]) == {"trajectory balance", "log-variance", "reverse KL"},
         "the losses on whole paths beat those that need u",
@@ -350,13 +299,12 @@ for name in catalogue.LOSS_TARGETS:
         "the reverse KL is the strongest rival on Many-Well",
     )
     page.claim(ranked[-1] == "the paper's", "the paper's loss is the worst")
-    page.claim(ranked[0] == "" and second > 2 * best, "the regression is twice as good")
+    page.claim(found[ranked[1]] > 2 * found[""], "the regression is twice as good")
 
 # %% [markdown]
 r"""
-**The paper's loss is the worst on both targets, even with our network and our states.** Our units and
-our gate give the untrained sampler a head start, and that loss removes less than a tenth of the gap that
-is left. Taking the change of $Y$ from the step's weight helps on both targets, so Euler's residual is a part of the
+**The paper's loss is the worst on both targets, even with our network and our states.** Taking the change of $Y$
+from the step's weight helps, most clearly on Many-Well, so Euler's residual is a part of the
 trouble. But all three losses that need $u$ learn slowly. Our reading is that a short residual tells the control only to
 agree with $u$ a few steps later, so the truth must travel back from $T$ through a second network that is
 itself still wrong. We tried one form of that network, and another might do better.
@@ -364,18 +312,17 @@ itself still wrong. We tried one form of that network, and another might do bett
 The three losses on whole paths need no $u$, and they get further. On Many-Well the reverse KL is the strongest
 of them. **The regression is better still, with about half the gap of its best rival.**
 A likely reason is that it gets a whole vector of information from each state, where a path's residual is one number for all
-its states. These are budgets of seconds, and the lines are still falling. They show which loss gets there
+its states. But these are budgets of seconds. They show which loss gets there
 first on a laptop, and not which would win after hours on a GPU.
 
-## What each ingredient buys
+## What the ingredients buy
 
 Our sampler deserves the same suspicion. So we run one short round of it, with 64 time steps, and take out
-one of [its ingredients](adjoint.ipynb) at a time. The runs of one seed start from the same particles, so we divide
-each gap by that of the whole method on the same seed. A ratio above 1 then means that the ingredient helps.
+one of [its ingredients](adjoint.ipynb) at a time. We try the four that the last chapter derived, and the turning of
+the axes. All runs on a target start from the same particles.
 
-The first row of the table gives the gap of the whole method, and each other cell gives the median of three such
-ratios. A cell is bold if all three exceed 1, which for an ingredient that did nothing would happen once in eight
-cells. A dash marks a case that we did not run.
+The first row of the table gives the gap of the whole method. Each other cell gives a gap as a multiple of that, so a
+ratio above 1 means that the ingredient helps. A ratio near 1 may be luck.
 """
 
 # %% tags=["hide-input"]
@@ -384,116 +331,52 @@ INSTEAD = {
     "end value": "the end value",
     "learned blend": "learning the blend",
     "learned variance": "learning the variance",
-    "gate": r"the gate on $\nabla\log\pi$",
-    "pull": "the output that multiplies $x$",
-    "gradient as input": r"$\nabla\log\pi$ as an input",
-    "moves": "moving the particles",
-    "renewal": "renewing the particles",
     "turned axes": "turning the axes",
-    "fitted grid": "fitting the grid to the target",
-    "SOAP": "SOAP (Adam, with 25% more steps)",
 }
-ablated = {
-    (name, part): gaps(catalogue.lacking(name, part, seed) for seed in three)
-    for name in catalogue.ABLATED
-    for part in (catalogue.ON_GMM40 if name == "gmm40" else ("", *INGREDIENTS))
+whole = {name: gap(catalogue.lacking(name, "")) for name in catalogue.ABLATED}
+ratios = {
+    name: {
+        part: gap(catalogue.lacking(name, part)) / whole[name] for part in INGREDIENTS
+    }
+    for name in whole
 }
-
-
-def matters(name, part):
-    return (name, part) in ablated and all(ablated[name, part] > ablated[name, ""])
-
-
-def cell(name, part):
-    if (name, part) not in ablated:
-        return "–"
-    text = page.number(np.median(ablated[name, part] / ablated[name, ""]))
-    return f"**{text}**" if matters(name, part) else text
-
-
 page.table(
-    ("without", *(figures.TITLES[name] for name in catalogue.ABLATED)),
+    ("without", *(figures.TITLES[name] for name in whole)),
     [
-        (
-            "nothing: the gap itself",
-            *(page.spread(ablated[n, ""]) for n in catalogue.ABLATED),
-        ),
-        *((INSTEAD[p], *(cell(n, p) for n in catalogue.ABLATED)) for p in INGREDIENTS),
+        ("nothing: the gap itself", *whole.values()),
+        *((INSTEAD[part], *(r[part] for r in ratios.values())) for part in INGREDIENTS),
     ],
 )
-
-# %% [markdown]
-r"""
-Three ingredients carry the method. Without the denoising score, the end value alone is far too noisy.
-Without the learned variance or the turned axes, the gap on the wells is about twice as large. The others
-buy less, and not on every target. Learning the blend helps on the funnel and costs a little on the wells,
-while SOAP does the opposite. And $\nabla\log\pi$ as an input matters most where the modes are small
-and many. Each row has at least one bold cell, which is why each ingredient is there.
-
-A short round cannot show what pays only later, or only on another kind of target. So here are the wells
-again with twice the steps (on one seed), the learned blend on the posterior of a random walk that is observed
-with noise, and the rounds themselves on the funnel.
-"""
-
-# %% tags=["hide-input"]
-twice = {
-    part: gaps([catalogue.lacking("turned_wells", part, 0, length=2)])
-    for part in catalogue.TWICE_AS_LONG
-}
-walk = [
-    gaps(catalogue.lacking("random_walk", part, seed) for seed in three)
-    for part in ("", "learned blend")
-]
-in_rounds = [gaps(catalogue.in_rounds(s, on) for s in three) for on in (True, False)]
-page.table(
-    ("without", "gap"),
-    [
-        ("**Turned wells**: nothing", page.spread(twice[""])),
-        *((INSTEAD[part], page.spread(twice[part])) for part in list(twice)[1:]),
-        ("**Random walk**: nothing", page.spread(walk[0])),
-        (INSTEAD["learned blend"], page.spread(walk[1])),
-        ("**Funnel-10**: nothing", page.spread(in_rounds[0])),
-        ("rounds (one, with all the steps)", page.spread(in_rounds[1])),
-    ],
-)
-on_wells = {
-    part: np.median(ablated["turned_wells", part] / ablated["turned_wells", ""])
-    for part in INGREDIENTS
-}
+wells, funnel = ratios.values()
 page.claim(
-    {part for part, ratio in on_wells.items() if ratio > 1.6}
+    {part for part, ratio in wells.items() if ratio > 1.8}
     == {"denoising score", "learned variance", "turned axes"},
-    "three ingredients carry the method",
+    "three ingredients matter most on the wells",
 )
 page.claim(
-    all(any(matters(n, part) for n in catalogue.ABLATED) for part in INGREDIENTS),
-    "each ingredient gains on some target",
+    min(wells["denoising score"], funnel["denoising score"]) > 5
+    and min(wells["end value"], funnel["end value"]) > 1,
+    "the end value alone is far too noisy, but helps in the blend",
 )
 page.claim(
-    [
-        matters(n, p)
-        for p in ("learned blend", "SOAP")
-        for n in ("funnel", "turned_wells")
-    ]
-    == [True, False, False, True],
-    "the blend helps on the funnel, and SOAP on the wells",
-)
-page.claim(
-    twice["SOAP"] > twice[""] and all(walk[1] > walk[0]) and all(np.less(*in_rounds)),
-    "SOAP, the learned blend and the rounds gain",
+    wells["learned blend"] < 1 < funnel["learned blend"]
+    and funnel["turned axes"] < 1.1,
+    "the blend helps only on the funnel, and the turning only on the wells",
 )
 
 # %% [markdown]
 r"""
-SOAP keeps its lead in the longer round, and the learned blend gains a little on the random walk. On the
-funnel, three rounds end with a smaller gap than one long round, on every seed. Rounds also let an easy
-target stop after the first.
+Without the denoising score, the end value alone is far too noisy. Without the learned variance or the turned axes,
+the gap on the wells is about twice as large, or more. The other two buy less. The end value helps on both targets,
+but learning the blend helps only on the funnel, and costs a little on the wells. Turning the axes does nothing for the
+funnel, whose structure lies along the axes already. The table does not say what the other parts buy, such as the gate, the
+renewal of the particles and the optimiser.
 
 ## Two rivals with the same time
 
 The particles that we train on come from tempering, so a sceptic will ask why we do not simply use those.
 We give tempering alone about the time of a short run from above (more on the funnel), and spend it on more particles and
-moves. We also run [`rbds.fit`](refined.ipynb), our sampler that starts from a mixture of Gaussians, which decides
+moves. Its estimates scatter, so it gets two seeds. We also run [`rbds.fit`](refined.ipynb), our sampler that starts from a mixture of Gaussians, which decides
 for itself when to stop. Tempering has no gap, so
 we compare the error of $\log c$. Stored runs may come from different processors, so the seconds are good only to a
 factor of two or three.
@@ -503,49 +386,42 @@ factor of two or three.
 
 
 def contenders(name):
-    short = (
-        partial(catalogue.with_loss, name, "")
-        if name in catalogue.LOSS_TARGETS
-        else partial(catalogue.lacking, name, "")
-    )
+    short = catalogue.with_loss if name in catalogue.LOSS_TARGETS else catalogue.lacking
     mixture = catalogue.refined if name in catalogue.FITTED else catalogue.mixture_rival
     return {
-        "no box, short": [short(seed) for seed in three],
-        "tempering": [catalogue.smc_rival(name, seed) for seed in three],
-        "`rbds.fit`": [
-            mixture(name, s) for s in three[: 1 if name == "turned_wells" else 3]
-        ],
+        "no box, short": page.results([short(name, "")]),
+        "tempering": page.results(catalogue.smc_rival(name, seed) for seed in two),
+        "`rbds.fit`": page.results([mixture(name)]),
     }
 
 
-misses, seconds, rows = {}, {}, []
-for name in catalogue.SMC_BUDGETS:
-    for k, (label, runs) in enumerate(contenders(name).items()):
-        records = page.results(runs)
-        misses[name, k] = abs(
-            page.values(records, "log_z") - rbds.targets.get(name).log_z
-        )
-        seconds[name, k] = np.median(
-            [
-                r.get("fit_seconds", r["seconds"]) + r.get("tempering_seconds", 0)
-                for r in records
-            ]
-        )
-        title = f"**{figures.TITLES[name]}**: " * (k == 0)
-        errors = ", ".join(f"{miss:.2f}" for miss in np.sort(misses[name, k]))
-        rows.append((title + label, errors, f"{seconds[name, k]:.0f}"))
-page.table(("", r"error of $\log c$, by seed", "seconds"), rows)
-typical = {key: np.median(values) for key, values in misses.items()}
-for name in catalogue.SMC_BUDGETS:
-    ours, smc, mixture = (typical[name, k] for k in range(3))
-    page.claim(
-        (mixture < min(ours, smc)) == (name != "turned_wells"),
-        "rbds.fit wins on all but the turned wells",
-    )
+def seconds_of(record):
+    fitting = record.get("fit_seconds", record["seconds"])
+    return fitting + record.get("tempering_seconds", 0)
+
+
+rows = []
+for name in (*catalogue.LOSS_TARGETS, *catalogue.ABLATED):
+    rows.append((f"**{figures.TITLES[name]}**", "", ""))
+    rivals = contenders(name)
+    typical = []
+    for label, records in rivals.items():
+        misses = abs(page.values(records, "log_z") - rbds.targets.get(name).log_z)
+        seconds = np.mean([seconds_of(record) for record in records])
+        errors = ", ".join(f"{miss:.2f}" for miss in misses)
+        rows.append((label, errors, f"{seconds:.0f}"))
+        typical.append(misses.mean())
+    ours, smc, mixture = typical
+    if name == "turned_wells":
+        ess = rivals["`rbds.fit`"][0]["ess"]
+        page.claim(ess < 0.1 and mixture < 0.1, "rbds.fit is close, with a low ESS")
+    else:
+        page.claim(mixture < 0.01, "rbds.fit is right where it knows the structure")
     page.claim(
         smc > 2 * ours > 0.1 if name == "funnel" else max(ours, smc) < 0.1,
         "tempering is as good, but for the funnel",
     )
+page.table(("", r"error of $\log c$", "seconds"), rows)
 
 # %% [markdown]
 r"""
@@ -565,7 +441,7 @@ of it does not show its own error. And with a few minutes, the diffusion
 - On a simple family of targets, the paper's method fails by five dimensions. The steps explain little of
   that, and exact training states do not cure it.
 - With everything else held fixed, the paper's loss is the worst of seven, and the regression the best.
-- The denoising score, the learned variance and the turned axes are the ingredients that matter most.
+- Of the five ingredients that we took out, the denoising score, the learned variance and the turned axes matter most.
 - Plain tempering estimates $\log c$ about as well, and `rbds.fit` is far better where its mixture fits.
 
 ## Further reading

@@ -20,7 +20,7 @@ that plain importance sampling from the box does about as well on five of the si
 > $\varepsilon_Z$ and the total variation (TV), from [the chapter on errors](errors.ipynb).
 > [Path weights](weights.ipynb) and the ESS.
 
-Each row of a table is the median of three seeds. We give the error $W_1$ of 6,000 draws as a multiple of
+The finished sampler runs on three seeds, and each experiment on the way to it runs on one. We give the error $W_1$ of 6,000 draws as a multiple of
 [the floor](targets.ipynb), which is the error of as many exact draws. So 1 means as good as exact. By "as written"
 we mean [the paper's stated settings, with our plain choice of the rest](choices.ipynb).
 """
@@ -54,14 +54,16 @@ titles, seeds = figures.TITLES, catalogue.THREE_SEEDS
 KEYS, HEADER = ("epsilon_z", "tv", "w1"), (r"$\varepsilon_Z$", "TV", "$W_1$ / floor")
 
 
-def runs(name, changes=mending.CHANGES):
+def runs(name, changes=mending.CHANGES, seeds=seeds):
     if not changes:
         return page.results(catalogue.literal(name, seed) for seed in seeds)
     return page.results(catalogue.changed(name, seed, changes) for seed in seeds)
 
 
-def exact(name, mended):
-    return [page.result(catalogue.exact_z(name, mended))]
+def exact_tv(name):
+    """What the exact control leaves: with the paper's grid and steps, and with ours."""
+    papers = page.result(catalogue.error_terms(name))["both"]
+    return papers, page.result(catalogue.exact_z(name))["tv"]
 
 
 def measured(name, records, key):
@@ -71,6 +73,11 @@ def measured(name, records, key):
 
 def medians(name, records, keys=KEYS):
     return np.array([np.median(measured(name, records, key)) for key in keys])
+
+
+def arrows(before, after):
+    pairs = zip(before, after, strict=True)
+    return [f"{page.number(old)} → {page.number(new)}" for old, new in pairs]
 
 
 # %% [markdown]
@@ -123,10 +130,9 @@ loss, and then without the bias. The last column is what the exact control would
 assert abs(without_bias - 0.34) < 0.01
 rows = []
 for name in catalogue.BIAS_TARGETS:
-    biased, unbiased = (medians(name, runs(name, c)) for c in ([], [mending.NO_BIAS]))
-    best = medians(name, exact(name, mended=False))
-    pairs = zip(map(page.number, biased), map(page.number, unbiased), strict=True)
-    rows.append((titles[name], *(" → ".join(pair) for pair in pairs), best[1]))
+    biased = medians(name, runs(name, [], seeds=[0]))
+    unbiased = medians(name, runs(name, [mending.NO_BIAS], seeds=[0]))
+    rows.append((titles[name], *arrows(biased, unbiased), exact_tv(name)[0]))
     page.claim(
         (unbiased > biased * 2 / 3).all(), "no error falls by as much as a third"
     )
@@ -380,43 +386,34 @@ r"""
 We start from the paper as written, and add the changes in the order above, like the rungs of a ladder. To keep
 the runs few, we use one target for each of the paper's three forms of $Z$: the spaced mixture for the direct
 form, [paper (19)](#paper-19), the quartic for the gradient, [paper (18)](#paper-18), and the rings for the
-hybrid, [paper (21)](#paper-21). The three shaded rows of each panel take something away again, and we discuss
-them below.
+hybrid, [paper (21)](#paper-21). Each rung has one seed. On these targets, even the seeds of the finished sampler differ
+in their total variation by up to a factor of {glue:text}`by_seed`, so a change by a factor of two may be luck. The
+shaded row of each panel takes something away again, and we discuss it below.
 """
 
 # %% tags=["hide-input"]
-ladder = {"as written": (), **catalogue.RUNGS}
-ladder |= {
-    "no survey": catalogue.NO_SURVEY,
-    "all but the form": catalogue.PAPERS_U,
-    "the paper's loss": catalogue.PAPERS_LOSS,
-}
+ladder = {"as written": (), **mending.RUNGS, "all but the form": mending.PAPERS_U}
 names = catalogue.MENDING_TARGETS
 rungs = {
-    name: {rung: runs(name, changes) for rung, changes in ladder.items()}
+    name: {rung: runs(name, changes, seeds=[0]) for rung, changes in ladder.items()}
     for name in names
 }
 for ax, name in zip(
-    figures.panels(1, 3, height=2.3, wide=True, sharex=True), names, strict=True
+    figures.panels(1, 3, height=1.9, wide=True, sharex=True), names, strict=True
 ):
     tv = [page.values(records, "tv") for records in rungs[name].values()]
     figures.dot_rows(ax, list(ladder), {"TV": (tv, figures.MENDED, "o")})
-    for ours, style in ((False, "--"), (True, "-")):
-        ax.axvline(exact(name, ours)[0]["tv"], color=figures.EXACT, ls=style, lw=1)
-    ax.axhspan(
-        len(catalogue.RUNGS) + 0.5,
-        len(ladder) - 0.5,
-        color=figures.EXACT,
-        alpha=0.08,
-        lw=0,
-    )
+    for least, style in zip(exact_tv(name), ("--", "-"), strict=True):
+        ax.axvline(least, color=figures.EXACT, ls=style, lw=1)
+    last = len(ladder) - 1
+    ax.axhspan(last - 0.5, last + 0.5, color=figures.EXACT, alpha=0.08, lw=0)
     ax.set_title(titles[name], loc="left")
 ax.set(xscale="log", xlabel="total variation")
 ax.xaxis.set_major_formatter("{x:g}")
 
 # %% [markdown] tags=["caption"]
 r"""
-The total variation after each change, with a dot for each seed. Further left is better. The lines
+The total variation after each change. Further left is better. The lines
 show what the exact control gives: dashed with the paper's grid and steps, and solid with ours.
 """
 
@@ -426,10 +423,6 @@ got = {
 }
 for name in names:
     rows = [(rung, *errors) for rung, errors in got[name].items()]
-    rows += [
-        (f"exact $Z$, {whose} grid", *medians(name, exact(name, ours)))
-        for whose, ours in (("the paper's", False), ("our", True))
-    ]
     page.table((titles[name], *HEADER), rows, folded=f"The numbers: {titles[name]}")
 
 
@@ -452,9 +445,10 @@ page.claim(
     and gain("+ form of u", "+ residual", EPSILON)[2] < 0.8,
     "the residual helps on two targets and hurts on the rings",
 )
-by_penalty = gain("+ residual", "+ penalty", EPSILON)
 page.claim(
-    by_penalty[2] > 1.5 > by_penalty[:2].max(), "the penalty matters only on the rings"
+    gain("+ residual", "+ penalty", EPSILON)[2] > 1.5
+    and gain("+ residual", "+ penalty", TV)[:2].max() < 1,
+    "the penalty helps only on the rings",
 )
 by_ends = gain("+ penalty", "+ end points", TV)
 page.claim((by_ends > 2).all(), "the end points more than halve the TV")
@@ -465,23 +459,8 @@ page.claim(
     "the paper's form of u serves the quartic, and elsewhere is worse than no change",
 )
 page.quote(old_form_mixture=old_form[0], old_form_rings=old_form[2])
-by_replay = gain("+ penalty", "no survey", TV)
-by_the_rest = gain("no survey", "+ end points", TV)
-page.claim(
-    (by_replay > 1).all() and (by_the_rest > 1).all(),
-    "more replay gives a part of the last change's gain on each target, but not all",
-)
-page.quote(
-    replay=f"{by_replay.min():.1f} to {by_replay.max():.1f}",
-    rest=f"{by_the_rest.min():.1f} to {by_the_rest.max():.1f}",
-)
-by_loss = gain("the paper's loss", "+ end points", TV)
-page.claim((by_loss > 2).all(), "the paper's loss is far worse, even with more replay")
-page.claim(
-    list(gain("+ form of u", "the paper's loss", TV) > 1) == [True, False, True],
-    "more replay hurts the paper's loss on the quartic alone",
-)
-page.quote(old_loss=f"{by_loss.min():.1f} to {by_loss.max():.0f}")
+finished = [page.values(runs(name), "tv") for name in names]
+page.quote(by_seed=max(tv.max() / tv.min() for tv in finished))
 page.quote(form=f"{by_form.min():.0f} to {by_form.max():.0f}")
 
 # %% [markdown]
@@ -495,29 +474,19 @@ r"""
 - **The residual** helps on the spaced mixture and the quartic. On the rings it raises
   $\varepsilon_Z$. This change is a bundle, with a new step, a higher learning rate and more states in
   a batch. We have not taken it apart.
-- **The penalty** undoes that harm. On the other two its effect is small.
+- **The penalty** undoes that harm. On the other two it gains nothing, and the total variation is
+  even higher after it, though on one seed that may be luck.
 - **The end points** more than halve what is left, on all three. But they too are a bundle, of the survey, the
-  larger share of replay and the priority for high weights.
+  larger share of replay and the priority for high weights, and these runs do not tell its parts apart.
 
-A ladder can mislead, since a late change gets credit that it shares with the earlier ones. So each of the three
-shaded rows takes something away from the finished sampler.
-
-*No survey* splits the last change. It replays as large a share of its ends as the mended sampler does, but gives
-none of them priority, and its broad points are the paper's. Against the row "+ penalty", that alone divides the
-total variation by {glue:text}`replay`. The survey and the priority, with broad points used only early on, divide
-it by a further {glue:text}`rest`. So both halves of the bundle help. We have not split the second half further.
+A ladder can mislead, since a late change gets credit that it shares with the earlier ones. So the shaded row
+takes an early change away from the finished sampler.
 
 *All but the form* has the other four changes, and the paper's networks and clipping. That is enough
 for the quartic, where $W_1$ is within twice the floor. But on the other two, whose $Z$ has a network of its own,
 $W_1$ is even larger than with no change at all. It is {glue:text}`old_form_mixture` times the floor on the spaced
 mixture, and {glue:text}`old_form_rings` times on the rings. We did not adapt those networks to the new grid,
 and the hybrid has no consistency loss here.
-
-*The paper's loss* has our grid and our form of $u$, and replays as large a share of its states as
-we do. That helps on the spaced mixture and the rings, and hurts on the quartic. Its total variation
-is {glue:text}`old_loss` times the mended sampler's. So more replay does not rescue the paper's loss.
-The bias may be the reason, now that the larger errors are gone. But this check also keeps the
-paper's steps, clipping and learning rate, and favours no states. We have not told those apart.
 
 At which times is the control wrong? We can find out by comparing it with the exact solution, step by step.
 """
@@ -530,9 +499,9 @@ shown = {
 }
 for ax, name in zip(figures.panels(3, height=2.7, sharey=True), names, strict=True):
     for rung, colour in shown.items():
-        records = rungs[name][rung]
-        errors = np.median([r["control_error"] for r in records], 0)
-        dt = records[0]["run"]["settings"].get("horizon", 1) / len(errors)
+        (record,) = rungs[name][rung]
+        errors = np.array(record["control_error"])
+        dt = record["run"]["settings"].get("horizon", 1) / len(errors)
         ax.semilogy(
             np.sqrt(dt * errors.cumsum()),
             color=colour,
@@ -559,7 +528,7 @@ r"""
 Here is the mended sampler on all six targets, with one setting. We chose that setting by trial, on
 these targets and three of our own, with seeds that we do not report. To run it, call
 `rbds.mended.fit(target)`, and then `sample` as usual. Its *raw* draws are those that it makes, before any
-weights are applied.
+weights are applied. From here on, each figure in a table is the median of three seeds.
 """
 
 # %% tags=["hide-input"]
@@ -581,24 +550,23 @@ two coordinates.
 # %% tags=["hide-input"]
 rows, details, times = [], [], []
 for name, records in final.items():
-    before, after, best = (
-        medians(name, r) for r in (runs(name, []), records, exact(name, True))
-    )
+    before = medians(name, runs(name, []))
+    after = medians(name, records)
+    _, least = exact_tv(name)
     ess, seconds = medians(name, records, ("ess", "fit_seconds"))
     times.append(seconds / medians(name, runs(name, []), ["fit_seconds"])[0])
-    pairs = zip(map(page.number, before), map(page.number, after), strict=True)
-    rows.append((titles[name], *(" → ".join(pair) for pair in pairs), ess))
+    rows.append((titles[name], *arrows(before, after), ess))
     spreads = (page.spread(measured(name, records, key)) for key in KEYS[1:])
-    details.append((titles[name], *spreads, *best[1:], seconds))
+    details.append((titles[name], *spreads, least, seconds))
     page.claim(after[W1] < 2 and ess > 0.5, "the raw draws are within twice the floor")
     page.claim(
-        (after[TV] > 3 * best[TV])
+        (after[TV] > 3 * least)
         == (name in ("quartic", "correlated_gaussian", "rings")),
         "three targets are over three times the exact control's TV",
     )
 page.table(("as written → mended", *HEADER, "ESS"), rows)
 page.table(
-    ("", *HEADER[1:], "TV, exact $Z$", "$W_1$, exact $Z$", "seconds"),
+    ("", *HEADER[1:], "TV, exact $Z$", "seconds"),
     details,
     folded="The range over seeds, the exact control, and the time",
 )
@@ -657,7 +625,10 @@ for ax, (name, records) in zip(
 ):
     target = with_box(targets.get(name))
     truth = target.sample(3000, seed=0)[:, [0, -1]]
-    for points, colour in ((truth, "0.7"), (records[0]["points"], figures.MENDED)):
+    for points, colour in (
+        (truth, "0.7"),
+        (records[0]["points"][:3000], figures.MENDED),
+    ):
         ax.scatter(*np.asarray(points).T, s=2, color=colour, linewidths=0)
     ax.set(xlim=target.box[0], ylim=target.box[-1], title=titles[name])
     ax.set(xlabel="$x_1$", ylabel=f"$x_{{{target.dim}}}$")

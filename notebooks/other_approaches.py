@@ -6,7 +6,7 @@ The paper mentions other ways to find a control from $\pi$ alone, but it compare
 How do they work, and how do they do in the same time?
 
 We wrote a compact version of each from the paper's descriptions. They are not the authors' code,
-they are not tuned, and we run two seeds on two targets. So this chapter is a tour of the ideas and
+they are not tuned, and we run two seeds on one target. So this chapter is a tour of the ideas and
 of how they can fail. It does not rank the published methods.
 
 > **What you need.** [Reverse diffusion](reverse_diffusion.ipynb) and [the
@@ -30,8 +30,6 @@ from the normal factor of $q$, and weight them by $\pi$.
 """
 
 # %% tags=["hide-input"]
-from functools import partial
-
 from rbds.baselines.score_estimates import importance_control
 from rbds.experiments import catalogue
 from rbds.report import figures, page, tables
@@ -75,9 +73,8 @@ assert (
 
 # %% [markdown]
 r"""
-The other way is a short *Langevin chain* on $q$, which is MALA with every proposal accepted. We
-start the chains from a small importance sample, and limit their drift so that steep tails do not
-throw them out.
+The other way is a short *Langevin chain* on $q$, which is MALA with every proposal accepted. We do
+not run that form here.
 
 ## A physics-informed network
 
@@ -165,96 +162,58 @@ assert abs(best) < 0.07 and half > 0.5
 r"""
 ## With equal time and equal aids
 
+We run them all on the spaced mixture. It has three separate modes, so it is the kind of target for
+which the paper recommends its own sampler, and the others may well fare better on a single mode.
 All share the paper's $T$ and $\beta$, and the trained ones its network and optimiser. We set each
 one's main count, of steps or candidates, so that training and 6,000 draws take about as long as the
 paper's sampler under its literal reading.
 
 That sampler also has several *aids*, by which we mean devices that help its training but are no
-part of its central idea. An aid can hinder another
-method, so we run each trained method both without and with them.
+part of its central idea. We give each trained method those that it can use.
 
-| Aid | For the "aided" methods |
+| Aid | Who gets it |
 |---|---|
 | The average of the parameters | all three |
-| The form of the control | as the paper's on that target; the PINN always has the gradient form |
+| The form of the control | direct, as the paper's is here; the PINN needs the gradient form |
 | Clipping | as the paper's; the PINN, which cannot train through it, is only capped at 20 |
 | States from $q_{\rm train}$ | the PINN's states, and Deep BSDE's starts; Föllmer must start at the origin |
 
-Both PINNs also keep their states inside the box, as our tuned reading does. Nothing here is
+The PINN also keeps its states inside the box, as our tuned reading does. Nothing here is
 compared with a printed value, so $W_1$ is that of [paper (27)](#paper-27), against the whole target.
 """
 
 # %% tags=["hide-input"]
 PAPER = "RBDS, literal"
-makers = {PAPER: catalogue.contender} | {
-    name: partial(catalogue.other_approach, name)
-    for name in sorted(
-        catalogue.APPROACHES | catalogue.AIDED, key=lambda name: (name[0] != "R", name)
-    )
-}
-runs = {
-    name: {
-        method: page.results(make(name, seed) for seed in catalogue.TWO_SEEDS)
-        for method, make in makers.items()
-    }
-    for name in catalogue.CONTESTED
-}
-w1 = {
-    name: {method: page.values(r, "w1") for method, r in by_method.items()}
-    for name, by_method in runs.items()
-}
-for ax, name in zip(figures.panels(2, height=3.6, sharey=True), runs, strict=True):
-    figures.dot_rows(
-        ax, list(makers), {"seeds": (list(w1[name].values()), figures.PAPER, "o")}
-    )
-    ax.axvline(tables.floor(name)[2] / 2, color=figures.EXACT, ls="--", lw=0.8)
-    ax.set(xscale="log", xlabel="$W_1$", title=figures.TITLES[name], xlim=(0.012, 100))
-    ax.xaxis.set_major_formatter("{x:g}")
-    for row, values in enumerate(w1[name].values()):
-        if np.isinf(values).any():
-            ax.text(
-                90,
-                row,
-                f"{np.isinf(values).sum()} diverged",
-                ha="right",
-                va="center",
-                size="small",
-                color=figures.WRONG,
-            )
+name = catalogue.CONTESTED
+seeds = catalogue.TWO_SEEDS
+runs = {PAPER: page.results(map(catalogue.contender, seeds))}
+for method in catalogue.APPROACHES:
+    runs[method] = page.results(catalogue.other_approach(method, s) for s in seeds)
+w1 = {method: page.values(records, "w1") for method, records in runs.items()}
+ax = figures.panels(height=2.2)
+figures.dot_rows(ax, list(w1), {"seeds": (list(w1.values()), figures.PAPER, "o")})
+ax.axvline(tables.floor(name)[2] / 2, color=figures.EXACT, ls="--", lw=0.8)
+ax.set(xscale="log", xlabel="$W_1$", xlim=(0.03, 10))
+ax.xaxis.set_major_formatter("{x:g}")
 
 # %% [markdown] tags=["caption"]
 r"""
-The error of each method in about equal time, with a dot for each seed. The dashed line is the
-floor. Only the methods that train nothing come near it on the spaced mixture.
+The error of each method on the spaced mixture in about equal time, with a dot for each seed. The
+dashed line is the floor. Only RDMC, which trains nothing, comes near it.
 """
 
 # %% tags=["hide-input"]
-rows, shares = [], []
-for name, by_method in runs.items():
-    rows.append((f"**{figures.TITLES[name]}**", "", "", "", ""))
-    seconds = {
-        method: float(page.values(r, "seconds").mean())
-        for method, r in by_method.items()
-    }
-    shares += [
-        value / seconds[PAPER] for method, value in seconds.items() if method != PAPER
-    ]
-    for method, records in by_method.items():
-        rows.append(
-            (
-                method,
-                *(
-                    page.spread(page.values(records, key))
-                    for key in ("g_rad", "e_cov", "w1")
-                ),
-                seconds[method],
-            )
-        )
+seconds = {method: page.values(r, "seconds").mean() for method, r in runs.items()}
+rows = []
+for method, records in runs.items():
+    errors = [page.values(records, key) for key in ("g_rad", "e_cov", "w1")]
+    rows.append((method, *map(page.spread, errors), seconds[method]))
 page.table(
     ("2 seeds", r"$G_{\rm rad}$", r"$E_{\rm cov}$", "$W_1$", "seconds"),
     rows,
     folded="The numbers, and the times",
 )
+shares = [seconds[method] / seconds[PAPER] for method in catalogue.APPROACHES]
 page.quote(least=min(shares), most=max(shares))
 page.claim(min(shares) > 2 / 3 and max(shares) < 3 / 2, "the times are about equal")
 
@@ -264,105 +223,49 @@ The measured times are {glue:text}`least` to {glue:text}`most` times the paper's
 what lies behind the numbers.
 """
 
-
 # %% tags=["hide-input"]
-def points_of(name, method):
-    record = (
-        page.result(catalogue.literal(name))
-        if method == PAPER
-        else runs[name][method][0]
-    )
-    return np.array(record.get("points", []))[:2000].reshape(-1, 2)
-
-
-shown = (
-    PAPER,
-    "RDMC, importance",
-    "RDMC, Langevin",
-    "PINN, aided",
-    "Deep BSDE, aided",
-    "Föllmer, aided",
-)
-for ax, method in zip(
-    figures.panels(3, 2, height=2.2, sharex=True, sharey=True).flat, shown, strict=True
-):
-    colour = figures.PAPER if method == PAPER else figures.OTHER
-    figures.plane(
-        ax,
-        targets.get("spaced_mixture"),
-        points_of("spaced_mixture", method),
-        colour,
-        method,
-    )
+points = {
+    "exact": targets.get(name).sample(2000, seed=0).numpy(),
+    PAPER: np.array(page.result(catalogue.literal(name))["points"][:2000]),
+}
+for method in catalogue.APPROACHES:
+    points[method] = np.reshape(runs[method][0].get("points", [])[:2000], (-1, 2))
+colours = {"exact": figures.EXACT, PAPER: figures.PAPER}
+axes = figures.panels(3, 2, height=2.2, sharex=True, sharey=True)
+for ax, (method, x) in zip(axes.flat, points.items(), strict=True):
+    figures.plane(ax, targets.get(name), x, colours.get(method, figures.OTHER), method)
     ax.label_outer()
 
 # %% [markdown] tags=["caption"]
 r"""
-Draws of six methods on the spaced mixture. The two that train nothing find all three modes. The two
+Exact draws of the spaced mixture, and those of five methods. RDMC finds all three modes. The two
 that train on whole paths keep a single one.
 """
 
-
 # %% tags=["remove-input"]
-def middle_share(method):
-    return np.mean(np.abs(points_of("spaced_mixture", method).sum(1)) < 5)
-
-
-whole_paths = [method for method in makers if method.startswith(("Deep", "Föllmer"))]
+in_middle = {method: np.mean(abs(x.sum(1)) < 5) for method, x in points.items()}
 page.claim(
-    all(middle_share(method) > 0.95 for method in whole_paths),
+    min(in_middle["Deep BSDE"], in_middle["Föllmer"]) > 0.95,
     "whole-path methods keep one mode",
 )
 page.claim(
-    0.4 < middle_share("PINN, aided") < 0.98,
-    "the PINN reaches the outer modes too rarely",
+    0.4 < in_middle["PINN"] < 0.98, "the PINN reaches the outer modes too rarely"
 )
 page.claim(
-    all(
-        values["RDMC, importance"].max() < values[PAPER].min() / 2
-        for values in w1.values()
-    ),
-    "RDMC is closer than the paper's sampler",
-)
-page.claim(
-    np.isinf(w1["banana"]["PINN"]).any()
-    and w1["banana"]["PINN, aided"].min() < 0.3 < 5 < w1["banana"]["PINN, aided"].max(),
-    "the PINN is unreliable on the banana",
-)
-page.claim(
-    all(
-        w1["banana"][f"{m}, aided"].mean() > w1["banana"][m].mean()
-        for m in ("Deep BSDE", "Föllmer")
-    ),
-    "the aids do not help on the banana",
-)
-langevin = points_of("spaced_mixture", "RDMC, Langevin")
-escaped, truth = np.abs(langevin).max(1) > 12, targets.get("spaced_mixture").cov.numpy()
-with_them, without = (
-    np.linalg.norm(np.cov(x.T) - truth) for x in (langevin, langevin[~escaped])
-)
-page.quote(escaped=escaped.sum(), with_them=with_them, without=without)
-page.claim(
-    without < with_them / 2,
-    "a few escaped particles make the Langevin variant's covariance error",
+    w1["RDMC"].max() < w1[PAPER].min() / 2, "RDMC is closer than the paper's sampler"
 )
 
 # %% [markdown]
 r"""
-**Whole paths find one mode.** With or without aids, Deep BSDE and Föllmer stay in the middle. The
-second exercise shows how little that costs them. On the banana the aids do not help them either,
-and the gradient form leaves time for under half as many steps.
+**Whole paths find one mode.** Deep BSDE and Föllmer stay in the middle. The second exercise shows
+how little that costs them.
 
 **The PINN sees all three modes,** as it trains on broad states, but it rarely reaches the outer
-two. On the banana it is unreliable. Unaided, its paths explode. Aided, one seed does well and the
-other fails outright. We suspect the box's far corners, where the PDE's residual is enormous.
+two.
 
-**In the plane, training is not needed.** Our RDMC with importance sampling comes near the floor on
-both targets. But it pays hundreds of evaluations at every step of every draw, where a trained
-sampler pays once. The first exercise shows what happens in more dimensions. The Langevin variant
-loses a few particles altogether: {glue:text}`escaped` of one run's first 2,000 on the spaced
-mixture. The $E_{\rm cov}$ of those draws is {glue:text}`with_them` with them, and
-{glue:text}`without` without.
+**In the plane, training is not needed.** Our RDMC comes near the floor, and is far closer than the
+paper's sampler. But it pays hundreds of evaluations at every step of every draw, where a trained
+sampler pays once. The first exercise shows what happens in more dimensions.
 
 ## Exercises
 """

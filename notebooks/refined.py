@@ -271,12 +271,12 @@ page.quote(repaying=f"{round(cost_model._TRAINING_VALUES / np.expm1(2), -3):,.0f
 r"""
 A good screen gets more from each call. A wrong one wastes calls, but its mean weight is still right.
 
-## What each device buys
+## What the devices buy
 
-We switch off each device in turn, on targets that are built to be traps. They have narrow peaks (Needle, Five
-modes), many modes (Aliases, Egg box), no gradient (Terraces), long tails (Tilted banana, Thin ridge, Cauchy) or funnels
-(Horseshoe, Centred schools, Latent curve). Many-Well runs without its product proposal, except in that
-device's own row. The figure shows each device on the target that misses it most.
+We switch off each way of searching in turn, and then each later stage as a whole. The five targets are built to be
+traps, and each is of another kind. They have a narrow peak (Needle), many modes (Egg box), no gradient (Terraces), a
+long tail (Tilted banana) and a funnel (Centred schools). The table gives the ESS on one seed. A run is marked as
+*wrong* if its $\log c$ is off by over four standard errors.
 """
 
 
@@ -293,187 +293,57 @@ def warns(record):
     return any(verdict == "failed" for _, verdict in record["checks"].values())
 
 
-def loss(on, off):
-    """Of the ESS, or of the mass."""
-    return max(on["ess"] - off["ess"], wrong(off) * -np.expm1(-error(off)))
+def summary(record):
+    cell = f"{record['ess']:.2f}"
+    if wrong(record):
+        cell += " (wrong)"
+    if warns(record):
+        cell += " (warns)"
+    return cell
 
 
-pairs = {  # with the device, and without
-    (device, name): page.results(catalogue.without(name, d) for d in (None, device))
-    for name, devices in catalogue.SWITCHED_OFF.items()
-    for device in devices
-}
-for device, name in catalogue.SHORTCUTS.items():
-    pairs[device, name] = page.results(
-        catalogue.shortcut(device, on) for on in (True, False)
-    )
-needed = {
-    device: max((k for k in pairs if k[0] == device), key=lambda k: loss(*pairs[k]))
-    for device in (*catalogue.DEVICES, *catalogue.SHORTCUTS)
-}
-losses = {device: loss(*pairs[key]) for device, key in needed.items()}
-shown = [needed[device] for device in sorted(losses, key=losses.get, reverse=True)]
-left, right = figures.panels(2, height=6.2, sharey=True, width_ratios=[1.3, 1])
-for ax, measure in ((left, lambda r: r["ess"]), (right, lambda r: max(error(r), 1e-3))):
-    on, off = np.array([[measure(r) for r in pairs[key]] for key in shown]).T
-    ax.hlines(range(len(shown)), on, off, color="0.75", lw=1.5, zorder=0)
-    ax.plot(off, range(len(shown)), "o", color=figures.WRONG, label="without it")
-    ax.plot(
-        on, range(len(shown)), "s", color=figures.REFINED, markersize=4, label="with it"
-    )
-    ax.tick_params(axis="y", length=0)
-labels = [
-    f"{device.replace('hamil', 'Hamil')} ({titles[name]})" for device, name in shown
-]
-left.set_yticks(range(len(shown)), labels, fontsize="small")
-left.set(xlabel="ESS", xlim=(-0.06, 1.06), ylim=(len(shown) - 0.5, -0.5))
-right.set(xlabel=r"error of $\log c$", xscale="log", xticks=[0.001, 0.1, 10])
-right.xaxis.set_major_formatter("{x:g}")
-right.minorticks_off()
-_ = left.figure.legend(
-    *left.get_legend_handles_labels(), loc="outside upper right", ncols=2
-)
-
-# %% [markdown] tags=["caption"]
-r"""
-The ESS and the error of log c with each device and without it, on one seed. Errors under 0.001 are drawn
-at 0.001. The coordinate network is a part of the diffusion that is shared by all coordinates.
-"""
-
-
-# %% tags=["hide-input"]
-def summary(r):
-    marks = " (wrong)" * wrong(r) + " (warns)" * warns(r)
-    return f"{r['ess']:.2f}{marks}"
-
-
-page.table(
-    ("device", "target", "ESS with", "ESS without", "seconds, with / without"),
-    [
-        (
-            d,
-            titles[n],
-            *map(summary, pair),
-            " / ".join(page.number(r["fit_seconds"]) for r in pair),
-        )
-        for (d, n), pair in sorted(pairs.items())
-    ],
-    folded="Every device on every target, where “wrong” means by over four standard errors",
-)
-ladder = {
-    rung: page.results(
-        catalogue.refined(n, 0, **changes) for n in catalogue.LADDER_TARGETS
-    )
-    for rung, changes in catalogue.LADDER.items()
+runs = {
+    device: page.results(catalogue.without(name, device) for name in catalogue.TRAPS)
+    for device in catalogue.DEVICES
 }
 page.table(
-    ("ESS", *(titles[name] for name in catalogue.LADDER_TARGETS)),
-    [(rung, *page.values(runs, "ess")) for rung, runs in ladder.items()],
-    folded="The diffusion from a single Gaussian, built up part by part",
+    ("without", *(titles[name] for name in catalogue.TRAPS)),
+    [(device, *map(summary, records)) for device, records in runs.items()],
 )
-*_, fixed, learned, _, alone = (page.values(runs, "ess") for runs in ladder.values())
-page.claim((learned > fixed)[:3].all(), "the learned variance helps one Gaussian")
-page.claim((alone > learned).all(), "the mixture beats a diffusion from one Gaussian")
+deflated, undeflated = (
+    page.result(catalogue.without("five_modes_20", device))
+    for device in ("nothing", "deflation")
+)
+unscanned = page.result(catalogue.without("needle", "lattice scan"))
 page.claim(
-    not any(wrong(on) or warns(on) for on, _ in pairs.values()),
+    not any(wrong(record) or warns(record) for record in (*runs["nothing"], deflated)),
     "with all devices, every trap comes out right",
 )
 page.claim(
-    {
-        k
-        for k, (_, off) in pairs.items()
-        if error(off) > 0.1 and wrong(off) and not warns(off)
-    }
-    == {("lattice scan", "needle"), ("deflation", "five_modes_20")},
+    all(
+        error(record) > 0.1 and record["ess"] > 0.95 and not warns(record)
+        for record in (unscanned, undeflated)
+    ),
     "two runs are far wrong in silence",
 )
+whole = page.values(runs["nothing"], "ess")
+lost = {device: whole - page.values(runs[device], "ess") for device in runs}
 page.claim(
-    {device for device in losses if losses[device] < 0.1}
-    == {"variational", "arcsinh map", "chains", "learned variance", "annealing"},
-    "five devices buy little ESS",
+    [device for device in lost if lost[device].max() > 0.1] == ["peaks", "mixture"],
+    "only the peaks and the mixture buy much ESS on these traps",
 )
-quick, slow = page.values(pairs[needed["variational"]], "fit_seconds")
-annealed, unannealed = (
-    pairs["mixture", "egg_box"][1],
-    page.result(catalogue.unrescued()),
-)
-page.claim(slow > 2 * quick, "variational inference buys time")
-page.claim(annealed["ess"] > 2 * unannealed["ess"], "annealing holds up one Gaussian")
-page.quote(
-    quick=quick, slow=slow, annealed=annealed["ess"], unannealed=unannealed["ess"]
-)
+page.quote(undeflated=f"{-np.expm1(-error(undeflated)):.0%}")
 
 # %% [markdown]
 r"""
-Most devices matter on a few targets, and are idle on the rest. Without the lattice scan or deflation, the ESS stays
-perfect while much of the mass is missing, and no check warns. Since we show the largest loss on one seed,
-a small one means nothing.
+A device matters on a few targets, and is idle on the rest. Without the Gaussians at the peaks, or with a mixture of
+only one component, the ESS can fall far. That at least is easy to see, and the graver failures are silent. Without the
+lattice scan, the ESS on the needle stays perfect while much of the mass is missing, and no check warns. Deflation
+buys nothing on these five traps, but on a sixth, five modes in twenty dimensions, the fit loses
+{glue:text}`undeflated` of the mass without it, just as silently.
 
-Five devices buy little ESS here. Variational inference cuts the fit from {glue:text}`slow` seconds to
-{glue:text}`quick`. The chains are there for an honest error bar, and the arcsinh map for ordered parameters without
-gradients. The learned variance helps when there is only one component. So does annealing: on the egg box, one component has an ESS of
-{glue:text}`annealed`, and {glue:text}`unannealed` with neither annealing nor the Hamiltonian corrector.
-
-Three last devices finish a fit, and we test each on three seeds. *Lost peaks* gives a component back to a peak that
-the particles have lost. The *last refit* fits a nearly perfect mixture once more. The *control variate* takes noise out of
-a fit without gradients, by subtracting the error that the same draws make on the mixture itself.
-"""
-
-# %% tags=["hide-input"]
-finishing = {
-    device: [
-        page.results(
-            catalogue.finishing(device, on, seed) for seed in catalogue.THREE_SEEDS
-        )
-        for on in (True, False)
-    ]
-    for device in catalogue.FINISHING
-}
-floor = page.result(catalogue.floor("banana"))["w1"]
-measures = {
-    "ESS": lambda r: r["ess"],
-    r"error of $\log c$": error,
-    "raw $W_1$ / floor": lambda r: r["w1"] / floor,
-    "thousands of calls to fit": lambda r: r["evaluations"] / 1000,
-}
-reported = {
-    "lost_peaks": ("ESS", r"error of $\log c$"),
-    "last_refit": ("raw $W_1$ / floor",),
-    "control_variate": ("ESS", "thousands of calls to fit"),
-}
-rows, bought = [], {}
-for device, keys in reported.items():
-    name = device.replace("_", " ").capitalize()
-    rows.append((f"**{name}**, on {titles[catalogue.FINISHING[device][0]]}", "", ""))
-    for key in keys:
-        bought[device, key] = np.array(
-            [list(map(measures[key], runs)) for runs in finishing[device]]
-        )
-        rows.append((key, *map(page.spread, bought[device, key])))
-page.table(("median and range", "with", "without"), rows)
-gains = {key: on - off for key, (on, off) in bought.items()}
-page.claim(
-    abs(gains["lost_peaks", "ESS"]).max() < np.ptp(bought["lost_peaks", "ESS"][1]),
-    "lost peaks changes the ESS by less than the seed does",
-)
-page.claim(
-    not any(wrong(r) for runs in finishing["lost_peaks"] for r in runs),
-    "log c is right with lost peaks and without",
-)
-on, off = bought["last_refit", "raw $W_1$ / floor"]
-page.claim(on.max() < 1.5 and off.min() > 2, "the last refit brings the floor")
-page.claim(
-    (abs(gains["control_variate", "ESS"] - 0.05) < 0.05).all()
-    and (abs(gains["control_variate", "thousands of calls to fit"]) < 1).all(),
-    "the control variate adds a little ESS for the same calls",
-)
-
-# %% [markdown]
-r"""
-The last refit matters if you use the draws without their weights, as it brings their error down to that of exact draws.
-The control variate adds a few points of ESS for about the same calls. Lost peaks buys nothing here: it changes the ESS by less
-than the seed does, and $\log c$ is right either way. What needs it is a very light mode beside a curved one, which is among the
-package's tests.
+These traps are small, and none of them needs tempering or a corrector. [The corrector matters](which_sampler.ipynb)
+in more dimensions. The table says nothing of the smaller devices, such as the changes of coordinates.
 
 [Where the ideas come from](../pages/credit.md) compares each device with its source.
 """

@@ -165,7 +165,10 @@ cases = {  # the density, its dimension, its log c, and the fit's recipe
         *(lambda x: log_normal(x[:, None] - centres).logsumexp(1), 12, np.log(60)),
         Recipe(0.01, temper=False),
     ),
-    "an infinite integral": (lambda x: -((x.prod(1) - 1) ** 2), 2, np.inf, Recipe(0.1)),
+    "an infinite integral": (
+        *(lambda x: -((x.prod(1) - 1) ** 2), 2, np.inf),
+        bare._replace(most_components=4),
+    ),
     "a mode thousands of units away": (far_mode, 2, 0.0, Recipe()),
 }
 rows, failed, errors = [], [], []
@@ -193,33 +196,21 @@ disagree by many standard errors, believe the higher.
 ## Does the error bar cover the truth?
 
 The standard error of $\log c$ is $\sqrt{(1/\mathrm{ESS}-1)/n}$, and we never report less than $1/n$. To test
-it, we fit afresh twenty times to each of two thin ridges, a funnel and two laws with heavy tails.
+it, we run `rbds.sample` twenty times on each of two thin ridges, a funnel and two laws with heavy tails.
 """
 
 # %% tags=["hide-input"]
-ax, scores = figures.panels(height=2.8, wide=True), {}
-calls = {
-    "fit": (catalogue.coverage, figures.REFINED, -0.4),
-    "sample": (
-        lambda name, seed: catalogue.sampled(name, 1000 + seed),
-        figures.SMC,
-        0.04,
-    ),
-}
-for call, (make, colour, left) in calls.items():
-    places, scores[call] = [], []
-    for k, name in enumerate(catalogue.COVERAGE_TARGETS):
-        records = page.results(make(name, seed) for seed in catalogue.COVERAGE_SEEDS)
-        errors = page.values(records, "log_z") - targets.get(name).log_z
-        scores[call] += list(errors / page.values(records, "log_z_se"))
-        places += list(k + left + np.linspace(0, 0.36, len(records)))
-    ax.plot(
-        places, scores[call], "o", color=colour, markersize=3.5, label=f"rbds.{call}"
-    )
+ax = figures.panels(height=2.8, wide=True)
+scores = {}
+for place, name in enumerate(catalogue.COVERAGE_TARGETS):
+    records = page.results(catalogue.sampled(name, s) for s in catalogue.COVERAGE_SEEDS)
+    errors = page.values(records, "log_z") - targets.get(name).log_z
+    scores[name] = errors / page.values(records, "log_z_se")
+    places = place + np.linspace(-0.3, 0.3, len(records))
+    ax.plot(places, scores[name], "o", color=figures.REFINED, markersize=3.5)
 ax.axhspan(-2, 2, color=figures.EXACT, alpha=0.12, lw=0)
-ax.set_xticks(range(k + 1), [titles[name] for name in catalogue.COVERAGE_TARGETS])
-figures.label(ax, "", "error, in standard errors", ylim=(-4.5, 5.5))
-_ = ax.legend(ncols=2, loc="upper center")
+ax.set_xticks(range(len(scores)), [titles[name] for name in scores])
+_ = ax.set(ylabel="error, in standard errors", ylim=(-4.5, 4.5))
 
 # %% [markdown] tags=["caption"]
 r"""
@@ -228,22 +219,19 @@ a hundred.
 """
 
 # %% tags=["remove-input"]
-for call, z in scores.items():
-    page.quote(**{f"{call}_covered": int((np.abs(z) < 2).sum())})
-    page.claim((np.abs(z) < 2).mean() >= 0.9, "the band holds nine runs in ten")
-    page.claim(np.abs(z).max() < 4.5, "the figure shows every run")
-student = np.reshape(scores["sample"], (k + 1, -1))[
-    catalogue.COVERAGE_TARGETS.index("student")
-]
+distances = abs(np.concatenate(list(scores.values())))
+page.quote(covered=int((distances < 2).sum()))
+page.claim((distances < 2).mean() >= 0.9, "the band holds nine runs in ten")
+page.claim(distances.max() < 4.5, "the figure shows every run")
+student = scores["student"]
 page.claim(student.mean() < -stats.sem(student), "rbds.sample leans low on Student's t")
 page.quote(lean=f"{-student.mean():.1f} ± {stats.sem(student):.1f}")
 
 # %% [markdown]
 r"""
-The band holds {glue:text}`fit_covered` of the hundred runs of `rbds.fit`, and {glue:text}`sample_covered` of those of
-`rbds.sample`. The Cauchy law flatters both, as its fit is nearly exact. On Student's $t$, `rbds.sample` is
-low by {glue:text}`lean` standard errors on average, probably because its quicker fit covers the tails less well.
-It also looks at the weights to decide when to stop, so its estimate is not strictly unbiased.
+The band holds {glue:text}`covered` of the hundred runs. The Cauchy law flatters the sampler, as its fit is nearly
+exact. On Student's $t$, the estimate is low by {glue:text}`lean` standard errors on average, probably because a quick
+fit does not cover all of the tails. `rbds.sample` also looks at the weights to decide when to stop, so its estimate is not strictly unbiased.
 
 (harder-targets)=
 ## Harder targets
@@ -261,7 +249,7 @@ We test on our own versions of the benchmarks that papers on samplers use, each 
 | Unequal modes | three modes of different masses and shapes |
 | Cox process | a hidden rate in each of 1,600 cells |
 
-We ran `rbds.sample` three times on twelve of them. It was given the bounds of Rosenbrock and Log-gamma, and
+We ran `rbds.sample` twice on twelve of them. It was given the bounds of Rosenbrock and Log-gamma, and
 `init_scale=40` for the far Gaussians.
 """
 
@@ -274,7 +262,7 @@ def warns(record):
 rows = []
 for name in catalogue.FIELD:
     target = targets.get(name)
-    records = page.results(catalogue.sampled(name, s) for s in catalogue.THREE_SEEDS)
+    records = page.results(catalogue.sampled(name, s) for s in catalogue.TWO_SEEDS)
     worst = abs(page.values(records, "log_z") - target.log_z).max()
     ess, seconds = (
         float(np.median(page.values(records, k))) for k in ("ess", "seconds")
@@ -386,8 +374,10 @@ $$
 which falls roughly as $\rho^n$.
 """
 
-
 # %% tags=["hide-input"]
+RAYS = 8000
+
+
 def ball(dim, ratio, margin=0.0):
     """Where the narrow mode is within `margin` nats of the wide: |μ|, the centre, the radius."""
     distance, rest = 3 * np.sqrt(2 * dim), 1 - ratio**2  # as far apart as in the table
@@ -400,15 +390,15 @@ def share_in_cone(dim, ratio):
     return stats.beta((dim - 1) / 2, 1 / 2).cdf((radius / centre) ** 2) / 2
 
 
-def counted_share(dim, ratio, count=40_000):
+def counted_share(dim, ratio):
     """The same share, by walking along random rays and comparing the two densities."""
-    rays = torch.nn.functional.normalize(normal(rng, count, dim))
+    rays = torch.nn.functional.normalize(normal(rng, RAYS, dim))
     distance, centre, radius = ball(dim, ratio, margin=53 * np.log(2))
     mu, outside = (
         distance * torch.eye(dim)[0],
         rays[:, 0] < np.cos(np.arcsin(min(radius / centre, 1))),
     )
-    met = torch.zeros(count, dtype=torch.bool)
+    met = torch.zeros(RAYS, dtype=torch.bool)
     for length in np.linspace(0, 1.2 * centre, 100):
         wide, narrow = (
             log_normal(length * rays),
@@ -436,7 +426,7 @@ for ratio, colour in ((0.8, figures.MALA), (0.6, figures.REFINED), (0.4, figures
     right.semilogy(dims, share_in_cone(dims, ratio), color=colour, label=f"ρ = {ratio}")
     for dim in (2, 5, 10, 20):
         expected, counted = share_in_cone(dim, ratio), counted_share(dim, ratio)
-        assert abs(counted - expected) < 4 * np.sqrt(expected / 40_000) + 1 / 40_000
+        assert abs(counted - expected) < 4 * np.sqrt(expected / RAYS) + 1 / RAYS
         right.plot(dim, counted or np.nan, "o", color=colour, markersize=4)
 figures.label(right, "dimension", "share of directions", ylim=(1e-15, 3))
 

@@ -51,10 +51,12 @@ crowd of points from a wide Gaussian to the target, and learns nothing.
 import numpy as np
 
 from rbds.experiments import catalogue
-from rbds.report import figures, page, tables
+from rbds.report import figures, page
 
 page.setup()
-titles, names, seeds = figures.TITLES, rbds.targets.PAPER_NAMES, catalogue.THREE_SEEDS
+titles = figures.TITLES
+names = rbds.targets.PAPER_NAMES
+seeds = catalogue.TWO_SEEDS
 
 
 def stored(make, name, seeds=seeds):
@@ -78,7 +80,7 @@ samplers = {  # the runs, their seeds, and how they are drawn
         "o",
     ),
     "the paper's, tuned": (catalogue.paper, catalogue.FIVE_SEEDS, figures.TUNED, "o"),
-    "mended": (catalogue.changed, seeds, figures.MENDED, "D"),
+    "mended": (catalogue.changed, catalogue.THREE_SEEDS, figures.MENDED, "D"),
     "rbds.bsde.fit": (catalogue.bsde, [0], figures.SMC, "^"),
     "mixture alone": (catalogue.mixture_alone, seeds, figures.OTHER, "s"),
     "rbds.fit": (catalogue.refined, seeds, figures.REFINED, "s"),
@@ -161,16 +163,16 @@ harder = {
         else None,
         "`rbds.fit`": stored(catalogue.refined, name),
         "mixture alone": stored(catalogue.mixture_alone, name),
-        "tempering alone": stored(catalogue.smc_alone, name),
+        "tempering alone": stored(catalogue.smc_rival, name),
     }
-    for name in catalogue.EQUAL_TIME
+    for name in catalogue.BENCHMARKS
 }
 harder["turned_wells"] = {
     "`rbds.bsde.fit`": stored(catalogue.bsde, "turned_wells", [0]),
     "`rbds.fit`": stored(catalogue.mixture_rival, "turned_wells", [0]),
     "tempering alone": stored(catalogue.smc_rival, "turned_wells"),
 }
-rows, distances = [], []
+rows = []
 for name, rivals in harder.items():
     rows.append((f"**{titles[name]}**", "", "", ""))
     for label, records in rivals.items():
@@ -180,22 +182,9 @@ for name, rivals in harder.items():
             rows.append((label, f"{error(records, name):.3f}", ess, float(seconds)))
 page.table(("", r"error of $\log c$", "ESS", "seconds"), rows)
 
-for name in catalogue.EQUAL_TIME:
-    weighted = [
-        harder[name][k] for k in ("`rbds.fit`", "mixture alone", "tempering alone")
-    ]
-    chains = stored(catalogue.mala_at_equal_time, name)
-    w1 = [
-        *(median(records, "weighted_w1") for records in weighted),
-        median(chains, "w1"),
-    ]
-    distances.append((titles[name], *w1, median(chains, "seconds")))
-    page.claim(median(weighted[1], "ess") > 0.9, "the mixture alone is enough")
-page.table(
-    ("$W_1$", "`rbds.fit`", "mixture alone", "tempering alone", "MALA", "its seconds"),
-    distances,
-    folded="The error of the draws, with a thousand chains of MALA too",
-)
+for name in catalogue.BENCHMARKS:
+    alone = median(harder[name]["mixture alone"], "ess")
+    page.claim(alone > 0.9, "the mixture alone is enough")
 turned = harder["turned_wells"]
 page.claim(
     median(turned["`rbds.fit`"], "ess")
@@ -213,7 +202,7 @@ page.claim(
 
 # %% [markdown]
 r"""
-The figures are medians of three seeds, except that `rbds.bsde.fit` has one, as has `rbds.fit` on the
+The figures are means of two seeds, except that `rbds.bsde.fit` has one, as has `rbds.fit` on the
 turned wells. On the three benchmarks the mixture is again enough, because each has a structure that
 the fit recognises. GMM-40 is itself a mixture, a change of coordinates makes the funnel Gaussian, and
 Many-Well can be drawn one coordinate at a time. Tempering does well on GMM-40, but it misses the
@@ -230,28 +219,40 @@ small errors add up. Skewed-$n$ is such a family of targets, in $n$ dimensions.
 """
 
 # %% tags=["hide-input"]
-skewed = [f"skewed_{dim}" for dim in catalogue.DIMENSIONS]
-ax, ess = figures.panels(height=2.8), {}
+skewed = catalogue.SKEWED
+dims = [rbds.targets.get(name).dim for name in skewed]
+ax = figures.panels(height=2.8)
+ess = {}
 for label in ("rbds.fit", "mixture alone"):
     make, _, colour, marker = samplers[label]
     ess[label] = {n: page.values(stored(make, n), "ess") for n in catalogue.FITTED}
     shares = np.array([ess[label][name] for name in skewed])
-    ax.plot(catalogue.DIMENSIONS, shares, marker, color=colour, markersize=4)
-    ax.plot(catalogue.DIMENSIONS, np.median(shares, 1), color=colour, label=label)
-figures.label(ax, "dimension", "ESS", ylim=(0, 1.04), xticks=catalogue.DIMENSIONS)
+    ax.plot(dims, shares, marker, color=colour, markersize=4)
+    ax.plot(dims, np.median(shares, 1), color=colour, label=label)
+figures.label(ax, "dimension", "ESS", ylim=(0, 1.04), xticks=dims)
 
 # %% [markdown] tags=["caption"]
 r"""
-The ESS on the skewed targets, with a mark for each of three seeds. The mixture alone fades as the
+The ESS on the skewed targets, with a mark for each of two seeds. The mixture alone fades as the
 dimension grows, and the corrector makes up much of the loss.
 """
 
+
 # %% tags=["hide-input"]
-rows, seconds = [], {}
+def seconds_to_10000(records):
+    """The time to 10,000 effective draws, fit included, scaled from the stored draws."""
+    count = page.values(records, "run", "settings", "draws")
+    effective = count * page.values(records, "ess")
+    drawing = page.values(records, "draw_seconds") * 10_000 / effective
+    return float(np.median(page.values(records, "fit_seconds") + drawing))
+
+
+rows = []
+seconds = {}
 for name in catalogue.THRIFTY:
     quick = stored(catalogue.sampled, name)
     seconds[name] = [median(quick, "seconds")] + [
-        tables.seconds_to_10000(make, name)
+        seconds_to_10000(stored(make, name))
         for make in (catalogue.refined, catalogue.mixture_alone)
     ]
     shares = [median(quick, "ess"), *(np.median(ess[k][name]) for k in ess)]

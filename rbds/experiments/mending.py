@@ -1,6 +1,5 @@
 """Samplers between the paper as written and `rbds.mended`: the former, with some changes made."""
 
-from collections.abc import Collection
 from functools import partial
 
 import torch
@@ -26,8 +25,9 @@ from rbds.tools.checks import one_of
 from rbds.tools.randomness import uniform
 
 CHANGES = ("grid", "form of u", "residual", "penalty", "end points")  # together, `rbds.mended`
-NO_BIAS, MORE_REPLAY = "no bias", "more replay"  # two controls, which are no part of it
-_MOSTLY_REPLAYED = 0.925  # the share of our end points that is replayed, over a whole training
+RUNGS = {f"+ {change}": CHANGES[:count] for count, change in enumerate(CHANGES, 1)}
+PAPERS_U = ("grid", "residual", "penalty", "end points")  # all but the form of u
+NO_BIAS = "no bias"  # a control, which is no part of the mended sampler
 
 
 def three_ways(batch: Batch) -> Batch:
@@ -40,7 +40,9 @@ def three_ways(batch: Batch) -> Batch:
 def square_without_bias(residuals: Tensor) -> Tensor:
     """Has the mean of R², less the variance of the part of R that is even in the noise."""
     plus, minus, other = residuals.view(-1, 3).T
-    return (((plus - minus) / 2).square() + (plus + minus) / 2 * other).repeat_interleave(3)
+    odd = (plus - minus) / 2
+    even = (plus + minus) / 2
+    return (odd.square() + even * other).repeat_interleave(3)
 
 
 def loss_without_bias(model: PaperModel, states: States, generator: Generator) -> Tensor:
@@ -50,7 +52,9 @@ def loss_without_bias(model: PaperModel, states: States, generator: Generator) -
         return square_without_bias(euler_residuals(model, batch, model.settings.detach_step)).mean()
 
     local, rollouts = batches(model, states, generator)
-    return weighted_sum(model, three_ways(local), rollouts and three_ways(rollouts), of_residuals)
+    if rollouts is not None:
+        rollouts = three_ways(rollouts)
+    return weighted_sum(model, three_ways(local), rollouts, of_residuals)
 
 
 class _OurFormClipped(PaperModel):
@@ -85,35 +89,24 @@ def _our_residual(penalised: bool, model: bsde.Model, states: States, rng: Gener
     return (penalty(residuals) if penalised else residuals.square()).mean()
 
 
-def reading(target: Target, our_grid: bool) -> tuple[paper.Settings, Units]:
-    """The paper's settings as written, with its grid and units or with ours."""
-    s = paper.Settings.literal(target.name)
-    ours = mended.Settings()
-    box = doubles(target.box)
-    if our_grid:
-        return s.but(horizon=ours.horizon, beta=ours.beta), Units.of(box)
-    return s, Units.unchanged(box)
-
-
 def candidate(
-    target: Target, changes: Collection[str], steps: int, rng: Generator
+    target: Target, changes: tuple, steps: int, rng: Generator
 ) -> tuple[Method, BaseSettings]:
-    """The paper as written for `target`, with these `changes`, and the settings to train it by."""
-    for change in changes:
-        one_of("change", change, (*CHANGES, NO_BIAS, MORE_REPLAY))
-    if {"penalty", "end points"} & set(changes) and "residual" not in changes:
-        raise ValueError("the penalty and the end points belong to the new residual: add it")
-    if NO_BIAS in changes and {"form of u", "residual"} & set(changes):
-        raise ValueError(f"{NO_BIAS!r} needs the paper's own residual and form of u")
+    """The paper as written for `target`, with these `changes`, and the settings to train it by.
+
+    The changes build on each other, so only the lists that the book tries are accepted.
+    """
+    one_of("list of changes", changes, [(), *RUNGS.values(), PAPERS_U, (NO_BIAS,)])
     density = Boxed(target.log_prob, doubles(target.box), {})
     ours = mended.Settings(train_steps=steps)
-    if set(changes) == set(CHANGES):
+    if changes == CHANGES:
         return mended_choice.assemble(density, ours, ours.grid(), rng), ours
 
-    s, units = reading(target, "grid" in changes)
-    s = s.but(train_steps=steps)
-    if MORE_REPLAY in changes:
-        s = s.but(replay_share=_MOSTLY_REPLAYED)
+    s = paper.Settings.literal(target.name, train_steps=steps)
+    units = Units.unchanged(density.box)
+    if "grid" in changes:
+        s = s.but(horizon=ours.horizon, beta=ours.beta)
+        units = Units.of(density.box)
     log_prob = units.pulled_in(target.log_prob)
     box = units.inward(density.box.T).T
     model: bsde.Model
@@ -121,10 +114,11 @@ def candidate(
         model = MendedModel(log_prob, box[:, 0], ours, s.grid(), rng)
         clipped: PaperModel = _OurFormClipped(model, s, rng)
     else:
-        model = clipped = PaperModel(lambda x: log_prob(x).to(x), target.dim, s, s.grid(), rng)
+        clipped = PaperModel(lambda x: log_prob(x).to(x), target.dim, s, s.grid(), rng)
+        model = clipped
     q_train = BroadAndReplayed(clipped, box)
-    loss: Loss = loss_without_bias if NO_BIAS in changes else total_loss
     if "residual" not in changes:
+        loss: Loss = loss_without_bias if NO_BIAS in changes else total_loss
         return Method(clipped, q_train, loss, euler, units, starts_first=True), s
 
     states: States = _PapersEnds(model, q_train)

@@ -11,16 +11,17 @@ import torch
 from rbds import targets
 from rbds.draws import ReliabilityWarning
 from rbds.experiments import adjoint_runs, baseline_runs, mending_runs, paper_runs, revisions
+from rbds.experiments.measures import Options
 from rbds.experiments.run import Record, Run, machine, plain
 from rbds.tools.checks import one_of
 
-Runner = Callable[[targets.Target, paper_runs.Options, int, bool], Record]
+Runner = Callable[[targets.Target, Options, int, bool], Record]
 
 
 def _of_refined(name: str) -> Runner:
     """A function of `refined_runs`, imported when it is called: the paper's chapters never do."""
 
-    def run(target: targets.Target, settings: paper_runs.Options, seed: int, bar: bool) -> Record:
+    def run(target: targets.Target, settings: Options, seed: int, bar: bool) -> Record:
         return getattr(import_module(run.__module__), name)(target, settings, seed, bar)
 
     run.__module__, run.__name__ = "rbds.experiments.refined_runs", name  # for its fingerprint
@@ -35,9 +36,9 @@ METHODS: dict[str, Runner] = {
     "exact": paper_runs.run_exact,
     "error_terms": paper_runs.run_error_terms,
     "rdmc": baseline_runs.run_rdmc,
-    "pinn": partial(baseline_runs.run_learned, "pinn"),
-    "deep_bsde": partial(baseline_runs.run_learned, "deep_bsde"),
-    "follmer": partial(baseline_runs.run_learned, "follmer"),
+    "pinn": partial(baseline_runs.run_learned, kind="pinn"),
+    "deep_bsde": partial(baseline_runs.run_learned, kind="deep_bsde"),
+    "follmer": partial(baseline_runs.run_learned, kind="follmer"),
     "changed": mending_runs.run_changed,
     "mended": mending_runs.run_mended,
     "survey": mending_runs.run_survey,

@@ -1,5 +1,6 @@
 """The values printed in the paper, and a few in others. Its W1 is a sum over coordinates."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 
@@ -19,7 +20,14 @@ TABLE_2 = {
     "banana": Printed(0.123, 0.233, 0.122),
     "rings": Printed(1.33, 8.54, 1.44),
 }
-LOSS = dict(zip(TABLE_2, (0.00295, 0.0585, 5.28, 0.433, 0.557, 1.72), strict=True))
+LOSS = {
+    "mixture": 0.00295,
+    "spaced_mixture": 0.0585,
+    "quartic": 5.28,
+    "correlated_gaussian": 0.433,
+    "banana": 0.557,
+    "rings": 1.72,
+}
 
 TABLE_3 = {
     "mixture": Printed(0.118, 0.448, 0.139),
@@ -29,21 +37,41 @@ TABLE_3 = {
     "banana": Printed(0.397, 0.879, 0.163),
     "rings": Printed(5.43, 22.5, 4.56),
 }
-FAVOURED = dict(zip(TABLE_3, ("MALA", "RBDS", "RBDS", "MALA", "RBDS", "RBDS"), strict=True))
-MALA_STEP = dict(zip(TABLE_3, (0.38, 0.28, 0.45, 0.16, 0.22, 0.14), strict=True))
-MALA_ACCEPTANCE = dict(zip(TABLE_3, (0.977, 0.991, 0.833, 0.971, 0.975, 0.973), strict=True))
+FAVOURED = {
+    "mixture": "MALA",
+    "spaced_mixture": "RBDS",
+    "quartic": "RBDS",
+    "correlated_gaussian": "MALA",
+    "banana": "RBDS",
+    "rings": "RBDS",
+}
+MALA_STEP = {
+    "mixture": 0.38,
+    "spaced_mixture": 0.28,
+    "quartic": 0.45,
+    "correlated_gaussian": 0.16,
+    "banana": 0.22,
+    "rings": 0.14,
+}
+MALA_ACCEPTANCE = {
+    "mixture": 0.977,
+    "spaced_mixture": 0.991,
+    "quartic": 0.833,
+    "correlated_gaussian": 0.971,
+    "banana": 0.975,
+    "rings": 0.973,
+}
 
 VARIANTS = ("default", "no replay", "no clipping", "no rollout", "coarse grid", "longer T")
 
 
-def _row(
-    g_rad: tuple[float, ...] | None, e_cov: tuple[float | None, ...], w1: tuple[float | None, ...]
-) -> dict[str, Printed | None]:
-    """One target of Table 4. None stands for a run that gave non-finite samples."""
-    return {
-        variant: None if e is None or w is None else Printed(g, e, w)
-        for variant, g, e, w in zip(VARIANTS, g_rad or (None,) * 6, e_cov, w1, strict=True)
-    }
+_NOT_GIVEN = [None] * 6
+
+
+def _row(*columns: Sequence) -> dict[str, Printed | None]:
+    """One target of Table 4, from G_rad, E_cov and W1. None is a run with non-finite samples."""
+    cells = zip(VARIANTS, map(Printed, *columns), strict=True)
+    return {variant: None if cell.w1_sum is None else cell for variant, cell in cells}
 
 
 TABLE_4 = {
@@ -58,20 +86,30 @@ TABLE_4 = {
         (5.26, 4.9, 5.47, 4.17, 5.32, 4.44),
     ),
     "quartic": _row(
-        None, (0.193, 0.0652, None, 0.0712, 0.338, 0.157), (0.837, 0.887, None, 0.846, 0.271, 0.831)
+        _NOT_GIVEN,
+        (0.193, 0.0652, None, 0.0712, 0.338, 0.157),
+        (0.837, 0.887, None, 0.846, 0.271, 0.831),
     ),
     "correlated_gaussian": _row(
-        None, (1.08, 295, 0.105, 1.2, 0.404, 0.9), (0.557, 7.04, 0.786, 1.42, 0.348, 0.496)
+        _NOT_GIVEN, (1.08, 295, 0.105, 1.2, 0.404, 0.9), (0.557, 7.04, 0.786, 1.42, 0.348, 0.496)
     ),
-    "banana": _row(None, (12.1, 37.4, 4.4, 13.5, 6.95, 6.87), (3.68, 6.9, 1.63, 5.16, 3.14, 3.69)),
+    "banana": _row(
+        _NOT_GIVEN, (12.1, 37.4, 4.4, 13.5, 6.95, 6.87), (3.68, 6.9, 1.63, 5.16, 3.14, 3.69)
+    ),
     "rings": _row(
         (2.79, 2.59, 2.61, 0.218, 2.91, 2.66),
         (15.5, 14.7, 14.7, 2.17, 16.1, 15),
         (2.82, 2.61, 2.62, 1.25, 2.94, 2.68),
     ),
 }
-_BEST = ("no replay", "no rollout", "no rollout", "no clipping", "no clipping", "no rollout")
-BEST_VARIANT = dict(zip(TABLE_4, _BEST, strict=True))
+BEST_VARIANT = {
+    "mixture": "no replay",
+    "spaced_mixture": "no rollout",
+    "quartic": "no rollout",
+    "correlated_gaussian": "no clipping",
+    "banana": "no clipping",
+    "rings": "no rollout",
+}
 
 
 class Published(NamedTuple):

@@ -1,84 +1,110 @@
-"""The first training steps in more dimensions replay, so that nobody can vouch for a change.
+"""One stored run of each method must start as its record does, whatever has been declared."""
 
-The records of `rbds.bsde.fit` start from tempering, which magnifies rounding, so those runs replay
-from exact draws. After declaring a new revision of one of them, run this file to store its numbers.
-"""
-
-import json
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
-from unittest.mock import patch
+from statistics import fmean
 
 import pytest
+import torch
 
-from rbds import targets
+from rbds.bsde.paths import transport
 from rbds.bsde.training import train
-from rbds.experiments import adjoint_runs, catalogue, revisions
-from rbds.experiments.methods import execute
+from rbds.experiments import baseline_runs, catalogue
+from rbds.experiments.measures import FIRST_STEPS
+from rbds.experiments.methods import METHODS, execute
 from rbds.experiments.store import Store
-from rbds.mcmc.particles import Particles
-from rbds.mcmc.whitening import Whitening
 
-STORED = Path(__file__).parents[1] / "fixtures/first_steps.json"
-RUNS = [
-    catalogue.bsde("mixture"),
-    catalogue.bsde("unequal_modes"),
-    catalogue.lacking("funnel", "learned blend", 0),
-    *(catalogue.with_loss("bimodal_20", loss, 0) for loss in catalogue.LOSSES),
-    catalogue.compared("bimodal_5", "bsde"),
+TRAINED = [
+    catalogue.literal("rings"),
+    catalogue.variant("quartic", catalogue.TUNING_SEED),
+    catalogue.ablation("spaced_mixture", "no replay", 0),
+    catalogue.other_approach("PINN", 0),
+    catalogue.other_approach("Deep BSDE", 0),
+    catalogue.other_approach("Föllmer", 0),
+    catalogue.changed("quartic", 0, catalogue.RUNGS["+ penalty"]),
+    catalogue.mended("gmm40"),
+    catalogue.compared("bimodal_20", "paper", exact_states=True),
 ]
+TEMPERED = [catalogue.bsde("mixture"), catalogue.lacking("funnel", "learned blend")]
+# Runs that are cheap enough to repeat whole, each with the results that are compared.
+WHOLE = [
+    (catalogue.error_terms("rings", 14), ("kl", "initialisation", "discretisation")),
+    (catalogue.floor("banana"), ("g_rad", "e_cov", "w1")),
+    (catalogue.exact_z("mixture"), ("tv",)),
+    (catalogue.survey("quartic"), ("w1", "ess", "log_z")),
+    (catalogue.refined("quartic"), ("ess", "evaluations")),
+    (catalogue.smc_rival("gmm40", 0), ("log_z",)),
+    (catalogue.sampled("many_well"), ("ess", "log_z")),
+    (catalogue.missed(5, 0.6, True, 0), ("ess", "log_z")),
+]
+MALA = catalogue.mala("banana")
+RDMC = catalogue.other_approach("RDMC", 0)
 
 
-def label(run):
-    return f"{run.key}, revision {revisions.declared[run.method]['number']}"
+@pytest.fixture(scope="module")
+def store(root):
+    return Store(root / "book/results")
 
 
-def first_losses(run):
+def first_losses(run, monkeypatch):
     losses = []
 
-    def from_exact_draws(density, names, *_):
-        points = density.evaluate(targets.get(run.target).sample(8192, seed=1))
-        units = Whitening.of(density, points).turned(density, points)
-        return Particles(density, names, points, points, units)
-
     def first_steps_only(*arguments):
-        losses.extend(islice(train(*arguments), 5))
+        losses.extend(islice(train(*arguments), FIRST_STEPS))
         raise InterruptedError
 
-    with (
-        patch.object(Particles, "tempered", from_exact_draws),
-        patch.object(adjoint_runs, "_tempered", adjoint_runs._tempered.__wrapped__),  # no cache
-        patch.object(adjoint_runs, "train", first_steps_only),
-        patch("rbds.bsde.sampler.train", first_steps_only),
-        suppress(InterruptedError),
-    ):
+    for module in ("bsde.sampler", "experiments.measures", "experiments.baseline_runs"):
+        monkeypatch.setattr(f"rbds.{module}.train", first_steps_only)
+    with suppress(InterruptedError):
         execute(run)
     return losses
 
 
-@pytest.mark.parametrize("run", RUNS, ids=lambda run: run.key)
-def test_a_run_starts_as_it_did_when_its_revision_was_declared(run):
-    stored = json.loads(STORED.read_bytes())
-    assert label(run) in stored, f"there is a new revision, so run python {__file__}"
-    assert first_losses(run) == pytest.approx(stored[label(run)], rel=0.02)
+def test_every_method_is_replayed():
+    replayed = [*TRAINED, *TEMPERED, *(run for run, _ in WHOLE), MALA, RDMC]
+    assert sorted(run.method for run in replayed) == sorted(METHODS)
 
 
-@pytest.mark.parametrize(
-    "run",
-    [
-        *(catalogue.compared("bimodal_5", name) for name in ("paper", "mended")),
-        catalogue.compared("bimodal_20", "paper", exact_states=True),
-    ],
-    ids=lambda run: run.key,
-)
-def test_a_run_that_needs_no_tempering_starts_as_its_record_does(root, run):
-    record = Store(root / "book/results").read(run)
-    assert first_losses(run) == pytest.approx(record["first_steps"], rel=0.02)
+@pytest.mark.parametrize("run", TRAINED, ids=lambda run: run.method)
+def test_a_training_starts_as_its_record_does(store, run, monkeypatch):
+    stored = store.read(run)["first_steps"]
+    assert first_losses(run, monkeypatch) == pytest.approx(stored, rel=5e-3)
 
 
-if __name__ == "__main__":
-    old = json.loads(STORED.read_bytes()) if STORED.exists() else {}
-    new = {label(run): old.get(label(run)) or first_losses(run) for run in RUNS}
-    lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in new.items()]
-    STORED.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+@pytest.mark.parametrize("run", TEMPERED, ids=lambda run: run.method)
+def test_a_training_after_tempering_starts_near_its_record(store, run, monkeypatch):
+    """Tempering magnifies rounding, so another processor may differ as another seed would.
+
+    The mean first loss of stored seeds differs by about a tenth, so only a large change shows here.
+    """
+    stored = fmean(store.read(run)["first_steps"])
+    assert fmean(first_losses(run, monkeypatch)) == pytest.approx(stored, rel=0.3)
+
+
+@pytest.mark.parametrize(("run", "keys"), WHOLE, ids=[run.method for run, _ in WHOLE])
+def test_a_cheap_run_gives_its_record(store, run, keys):
+    again = execute(run)
+    stored = store.read(run)
+    for key in keys:
+        assert again[key] == pytest.approx(stored[key], rel=1e-3, abs=1e-4)
+
+
+def test_mala_starts_as_its_record_does(store):
+    short = MALA._replace(settings=MALA.settings | {"transitions": FIRST_STEPS})
+    stored = store.read(MALA)["first_steps"]
+    assert execute(short)["first_steps"] == pytest.approx(stored, rel=5e-3)
+
+
+def test_rdmc_makes_the_first_draws_of_its_record(store, monkeypatch):
+    ends = []
+
+    def first_batch_only(*arguments):
+        ends.append(transport(*arguments)[0])
+        raise InterruptedError
+
+    monkeypatch.setattr(baseline_runs, "transport", first_batch_only)
+    with suppress(InterruptedError):
+        execute(RDMC)
+    (again,) = ends
+    stored = torch.tensor(store.read(RDMC)["points"][: len(again)])
+    assert (again - stored).abs().median() < 0.005  # rounding can send the odd path elsewhere

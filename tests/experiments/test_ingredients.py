@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from rbds import targets
-from rbds.bsde.adjoint import states
 from rbds.bsde.diffusion import signal_and_noise
 from rbds.bsde.training import train
 from rbds.experiments.ingredients import INGREDIENTS, variant
@@ -20,14 +19,13 @@ from rbds.tools.randomness import normal
 def trained(density_of):
     density = density_of(targets.get("skewed_4").log_prob, 4)
     cloud = starting_cloud(density.bounds, 3)
-    particles, models = Particles.tempered(density, tuple("abcd"), cloud, 0.25, seeded(0)), {}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(states.MovingParticles, "move_every", 3)
-        patch.setattr(states.MovingParticles, "renew_every", 3)
-        for name in ("", *INGREDIENTS):
-            sizes = {"time_steps": 6, "width": 8, "train_steps": 5, "warmup_steps": 0}
-            method, s = variant(replace(particles), rng := seeded(0), name, **sizes)
-            models[name] = (list(train(method, s, rng))[-1], method.model)
+    particles = Particles.tempered(density, tuple("abcd"), cloud, 0.25, seeded(0))
+    sizes = {"time_steps": 6, "width": 8, "train_steps": 5, "warmup_steps": 0}
+    models = {}
+    for name in ("", *INGREDIENTS):
+        rng = seeded(0)
+        method, s = variant(replace(particles), rng, name, **sizes)
+        models[name] = (list(train(method, s, rng))[-1], method.model)
     return models
 
 
@@ -36,7 +34,8 @@ def test_each_ingredient_changes_the_training(trained):
 
 
 def test_held_heads_have_their_stated_values(trained):
-    i, x = torch.full((9,), 2), normal(seeded(0), 9, 4, dtype=torch.float32)
+    i = torch.full((9,), 2)
+    x = normal(seeded(0), 9, 4, dtype=torch.float32)
     assert trained["denoising score"][1].heads(i, x).blend.max() < 1e-9
     assert trained["end value"][1].heads(i, x).blend.min() > 1 - 1e-6
     model = trained["learned variance"][1]
@@ -44,7 +43,6 @@ def test_held_heads_have_their_stated_values(trained):
     assert torch.allclose(model.transition(i, x).sd, torch.tensor(noise))
 
 
-def test_an_unknown_ingredient_or_loss_is_named():
-    for options in ({"without": "salt"}, {"loss": "salt"}):
-        with pytest.raises(ValueError, match="salt"):
-            variant(None, None, **options)
+def test_an_unknown_ingredient_is_named():
+    with pytest.raises(ValueError, match="salt"):
+        variant(None, None, without="salt")

@@ -10,11 +10,12 @@ from rbds.bsde import Batch
 from rbds.bsde.diffusion import Grid, signal_and_noise
 from rbds.bsde.steps import euler, exact_mean
 from rbds.bsde.training import train
+from rbds.density.box import Units
 from rbds.experiments import catalogue, mending, mending_runs
+from rbds.experiments.measures import DRAWS, diagnostics
 from rbds.experiments.mending import CHANGES, NO_BIAS, candidate
 from rbds.experiments.mending_runs import final_law, in_units, with_box
 from rbds.experiments.methods import execute
-from rbds.experiments.store import Store
 from rbds.targets.exact import Solution
 from rbds.targets.propagation import COARSEST, Mesh
 from rbds.tools.checks import seeded
@@ -24,7 +25,9 @@ QUARTIC = rbds.targets.get("quartic")
 
 
 def losses(changes):
-    return list(train(*candidate(QUARTIC, changes, 4, rng := seeded(0)), rng))
+    rng = seeded(0)
+    method, s = candidate(QUARTIC, tuple(changes), 4, rng)
+    return list(train(method, s, rng))
 
 
 def test_the_ladder_runs_from_the_paper_as_written_to_the_mended_sampler():
@@ -38,7 +41,7 @@ def test_the_ladder_runs_from_the_paper_as_written_to_the_mended_sampler():
 
 @pytest.mark.parametrize("changes", [["penalty"], [NO_BIAS, "residual"], ["magic"]])
 def test_changes_that_do_not_go_together_are_refused(changes):
-    with pytest.raises(ValueError, match=changes[0]):
+    with pytest.raises(ValueError, match=f"unknown list of changes \\('{changes[0]}'"):
         losses(changes)
 
 
@@ -54,7 +57,7 @@ def test_the_control_drops_the_curvature_term_and_keeps_the_rest():
 @pytest.mark.parametrize("name", ["banana", "rings"])
 def test_a_target_keeps_its_truth_in_the_units_of_its_box(name):
     target = rbds.targets.get(name)
-    inner = in_units(target, mending.reading(target, True)[1])
+    inner = in_units(target, Units.of(target.box))
     mesh = Mesh(inner, 0.05)
     assert mesh.target.sum() == pytest.approx(1, abs=1e-4)
     x, masses = (part[::97] for part in mesh.occupied(mesh.noised(0.2)))
@@ -65,7 +68,8 @@ def test_a_target_keeps_its_truth_in_the_units_of_its_box(name):
 
 
 def test_following_eulers_steps_agrees_with_the_fixed_mesh():
-    grid, mesh = Grid.uniform(2.0, 20), Mesh(QUARTIC, COARSEST)
+    grid = Grid.uniform(2.0, 20)
+    mesh = Mesh(QUARTIC, COARSEST)
     z = Solution(QUARTIC, grid).z
     followed = final_law(QUARTIC, grid, z, euler)[1]
     assert torch.allclose(followed, mesh.euler(mesh.gaussian, z, grid))
@@ -84,7 +88,8 @@ def test_following_ever_shorter_steps_gives_a_normal_its_known_variance():
 
 def test_a_made_box_holds_the_stated_share():
     target = with_box(rbds.targets.get("ridge"))
-    x, (low, high) = target.sample(200_000, 0), torch.tensor(target.box).T
+    x = target.sample(200_000, 0)
+    low, high = torch.tensor(target.box).T
     assert ((x < low) | (x > high)).double().mean() == pytest.approx(1e-3, rel=0.3)
 
 
@@ -99,22 +104,18 @@ def watched(target):
     return replace(target, log_prob=log_prob), batches
 
 
-def replayed_share(changes, steps=20):
-    states, shares = candidate(QUARTIC, changes, steps, rng := seeded(0))[0].states, []
-    for step in range(steps):
-        states.refresh(step, steps, rng)
-        states.queue = torch.full_like(states.queue, torch.nan)  # which marks the replayed ends
-        shares.append(states.ends(2000, rng)[:, 0].isnan().double().mean())
-    return float(sum(shares) / steps)
-
-
-def test_the_rung_with_no_survey_replays_as_much_as_the_mended_sampler():
-    assert replayed_share(CHANGES[:-1]) == pytest.approx(0.2, abs=0.02)
-    assert replayed_share(catalogue.NO_SURVEY) == pytest.approx(replayed_share(CHANGES), abs=0.02)
+def test_the_rungs_before_the_last_replay_the_papers_share_of_their_ends():
+    rng = seeded(0)
+    method, _ = candidate(QUARTIC, CHANGES[:-1], 1, rng)
+    method.states.refresh(0, 1, rng)
+    method.states.queue.fill_(torch.nan)  # which marks the replayed ends
+    replayed = method.states.ends(10_000, rng)[:, 0].isnan()
+    assert replayed.double().mean() == pytest.approx(0.2, abs=0.02)
 
 
 def test_the_control_has_the_fits_own_survey_and_ten_of_them_cost_more_than_the_fit():
-    (fitted, in_fit), (surveyed, in_survey) = watched(QUARTIC), watched(QUARTIC)
+    fitted, in_fit = watched(QUARTIC)
+    surveyed, in_survey = watched(QUARTIC)
     counts = {}
 
     def count(step, loss, sampler):
@@ -129,9 +130,9 @@ def test_the_control_has_the_fits_own_survey_and_ten_of_them_cost_more_than_the_
     assert whole_fit < max(catalogue.SURVEYS) * record["evaluations"] < 1.2 * whole_fit
 
 
-def test_a_survey_is_weighted_by_the_target_and_its_record_replays(root):
-    store, run = Store(root / "book/results"), catalogue.survey("quartic")
-    again, floor = execute(run), store.read(catalogue.floor("quartic"))
-    assert again["w1"] < floor["w1"] + 4 * floor["w1_sd"]
-    assert again["log_z"] == pytest.approx(QUARTIC.log_z, abs=0.02)
-    assert again["w1"] == pytest.approx(store.read(run)["w1"], rel=1e-3)
+def test_a_survey_is_weighted_by_the_target():
+    record = execute(catalogue.survey("quartic"))
+    sets = QUARTIC.sample(20 * DRAWS, 0).split(DRAWS)
+    exact = torch.tensor([diagnostics(QUARTIC, x)["w1"] for x in sets])
+    assert record["w1"] < exact.mean() + 4 * exact.std()
+    assert record["log_z"] == pytest.approx(QUARTIC.log_z, abs=0.02)

@@ -1,0 +1,80 @@
+"""`rbds.bsde.fit`: as it is, beside the samplers with a box, and with one part changed."""
+
+from typing import Any
+
+from rbds.experiments.catalogue.common import TWO_SEEDS, every, usual_search
+from rbds.experiments.catalogue.of_mended import MENDING_TARGETS
+from rbds.experiments.ingredients import INGREDIENTS
+from rbds.experiments.run import Run
+from rbds.targets import PAPER_NAMES
+
+BSDE_TUNED = ("gmm40", "funnel", "many_well", "turned_wells", "unequal_modes", "phi_four")
+BSDE_UNSEEN = ("ridge", "student", "eight_schools", "plates", "skewed_60")
+
+SAMPLERS = ("paper", "mended", "bsde")
+FAMILY = ("bimodal_2", "bimodal_5", "bimodal_10", "bimodal_20", "bimodal_50")
+CONTROLLED = "bimodal_20"  # the member of the family on which causes are tested
+
+# For each loss: steps that take about the same time, its batch, and its rate. A rival's rate is the
+# best of three on Many-Well, with seed 3. The reverse KL did no better at a fourth, 3e-2.
+LOSSES = {
+    "the paper's": (750, 256, 3e-4),
+    "the paper's, on our steps": (550, 256, 1e-3),
+    "sub-trajectory balance": (900, 16, 3e-3),
+    "trajectory balance": (1040, 16, 3e-3),
+    "log-variance": (1040, 16, 3e-3),
+    "reverse KL": (190, 64, 1e-2),
+    "": (1800, 512, 3e-3),  # the regression
+}
+LOSS_TARGETS = (CONTROLLED, "many_well")
+ABLATED = {"turned_wells": 2400, "funnel": 1200}  # with their training steps
+_FEW_DRAWS = 4000  # enough for a gap
+
+
+def bsde(target: str, seed: int = 0) -> Run:
+    """`rbds.bsde.fit` with its defaults."""
+    return Run("bsde", target, usual_search(target) | {"time_steps": 128, "draws": 18_000}, seed)
+
+
+def compared(target: str, sampler: str, seed: int = 0, **changes: Any) -> Run:
+    """One of `SAMPLERS`, for the paper's 2,000 training steps."""
+    settings = {"sampler": sampler, "train_steps": 2000, "exact_states": False, "draws": _FEW_DRAWS}
+    return Run("compared", target, settings | changes, seed)
+
+
+def _one_round(target: str, seed: int, **settings: Any) -> Run:
+    return Run("variant", target, {**usual_search(target), **settings, "draws": _FEW_DRAWS}, seed)
+
+
+def with_loss(target: str, loss: str, seed: int = 0) -> Run:
+    """The network of `rbds.bsde.fit`, under one of `LOSSES`. Few time steps favour the rivals."""
+    steps, batch, rate = LOSSES[loss]
+    return _one_round(
+        target,
+        seed,
+        loss=loss,
+        train_steps=steps,
+        warmup_steps=min(50, steps // 10),
+        batch_size=batch,
+        learning_rate=rate,
+        time_steps=32,
+    )
+
+
+def lacking(target: str, ingredient: str, seed: int = 0) -> Run:
+    """One short round of `rbds.bsde.fit`, without an ingredient. With "", it has them all."""
+    return _one_round(target, seed, without=ingredient, train_steps=ABLATED[target], time_steps=64)
+
+
+GROUPS = {
+    "bsde": lambda: every(bsde, BSDE_TUNED + BSDE_UNSEEN + PAPER_NAMES),
+    "dimensions": lambda: [
+        *every(compared, FAMILY, SAMPLERS, TWO_SEEDS),
+        compared(CONTROLLED, "paper", exact_states=True),
+        compared(CONTROLLED, "paper", train_steps=6000),
+        # In the plane, the true error of the draws can be set beside its bounds.
+        *every(compared, MENDING_TARGETS, ["mended", "bsde"]),
+    ],
+    "losses": lambda: every(with_loss, LOSS_TARGETS, LOSSES),
+    "ingredients": lambda: every(lacking, ABLATED, ["", *INGREDIENTS]),
+}

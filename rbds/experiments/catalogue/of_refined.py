@@ -1,0 +1,124 @@
+"""`rbds.fit` and `rbds.sample`, with their controls."""
+
+from typing import Any
+
+from rbds.experiments.catalogue.common import FIVE_SEEDS, TWO_SEEDS, every, usual_search
+from rbds.experiments.measures import Options
+from rbds.experiments.run import Run
+from rbds.targets import PAPER_NAMES
+
+BENCHMARKS = ("gmm40", "funnel", "many_well")
+SKEWED = ("skewed_1", "skewed_4", "skewed_15", "skewed_30", "skewed_60")
+FITTED = (*PAPER_NAMES, *BENCHMARKS, *SKEWED, "unequal_modes", "student", "ridge", "eight_schools")
+THRIFTY = ("rings", "eight_schools", "skewed_60")  # `rbds.sample` beside `rbds.fit`
+FIELD = (
+    "gmm40_50d",
+    "students_50d",
+    "phi_four",
+    "rosenbrock",
+    "log_gamma",
+    "tied_funnel",
+    "plates",
+    "random_walk",
+    "wells_200",
+    "counts_1600",
+    "funnel",
+    "many_well",
+)
+# The targets of the field that are Gaussians or products around each mode, and their rotations.
+TURNED = {
+    "gmm40_50d": "turned_gmm40_50d",
+    "students_50d": "turned_students_50d",
+    "log_gamma": "turned_log_gamma",
+    "wells_200": "turned_wells_200",
+    "many_well": "turned_wells",
+}
+# Targets whose box is their support.
+BOUNDED = ("needle", "aliases", "egg_box", "terraces", "rosenbrock", "log_gamma")
+
+COVERAGE_TARGETS = ("tilted_banana", "ridge", "centred_schools", "student", "cauchy")
+COVERAGE_SEEDS = range(1000, 1020)
+
+# Mixtures whose modes differ in width: their dimensions, and the narrowest over the widest.
+MISSED_DIMENSIONS = (5, 10, 20, 50, 100)
+WIDTH_RATIOS = (1.0, 0.8, 0.6, 0.4)
+
+# Moves with which tempering alone takes about as long as the sampler that it is set beside.
+SMC_BUDGETS = {"gmm40": 5, "bimodal_20": 10, "many_well": 10, "funnel": 200, "turned_wells": 12}
+
+TRAPS = ("needle", "egg_box", "terraces", "tilted_banana", "centred_schools")
+# The settings that switch off each way of searching, and each later stage as a whole.
+DEVICES: dict[str, Options] = {
+    "nothing": {},
+    "lattice scan": {"lattice": False},
+    "deflation": {"deflate": False},
+    "peaks": {"peaks": False},
+    "tempering": {"temper": False},
+    "mixture": {"most_components": 1},
+    "corrector": {"train": False},
+}
+
+
+def refined(target: str, seed: int = 0, **changes: Any) -> Run:
+    """`rbds.fit` with its defaults. With `brief=True`, its draws are judged by their weights."""
+    settings = usual_search(target) | {"draws": 24_000}
+    if target in BOUNDED:
+        settings["bounded"] = True
+    return Run("refined", target, settings | changes, seed)
+
+
+def mixture_alone(target: str, seed: int = 0) -> Run:
+    """The control of `refined`: the same search and the same mixture, and no training."""
+    return refined(target, seed, train=False)
+
+
+def mixture_rival(target: str, seed: int = 0) -> Run:
+    """`rbds.fit`, with few draws, as it may fall back on annealing."""
+    return refined(target, seed, brief=True, draws=4000)
+
+
+def without(target: str, device: str) -> Run:
+    """`rbds.fit` with one of `DEVICES` switched off."""
+    return refined(target, brief=True, **DEVICES[device])
+
+
+def turned(target: str) -> Run:
+    """A quick fit to a rotated benchmark. It may not anneal, which would take many minutes."""
+    return refined(TURNED[target], brief=True, n_eff=10_000, anneal=False, draws=10_000)
+
+
+def smc_rival(target: str, seed: int) -> Run:
+    """Tempering alone."""
+    scale = usual_search(target)["init_scale"]
+    settings = {"init_scale": scale, "particles": 8192, "moves": SMC_BUDGETS[target]}
+    return Run("smc", target, settings, seed)
+
+
+def sampled(target: str, seed: int = 0) -> Run:
+    """`rbds.sample` with its defaults."""
+    settings = usual_search(target) | {"n_eff": 10_000, "bounded": target in BOUNDED}
+    return Run("sample", target, settings, seed)
+
+
+def missed(dim: int, ratio: float, other_units: bool, seed: int) -> Run:
+    """`rbds.sample` on a random mixture, as it comes or with its axes shifted and rescaled."""
+    settings = {"ratio": ratio, "other_units": other_units, "n_eff": 2000}
+    return Run("missed", f"five_modes_{dim}", settings, seed)
+
+
+GROUPS = {
+    "refined": lambda: every(refined, FITTED, TWO_SEEDS),
+    "controls": lambda: every(mixture_alone, FITTED, TWO_SEEDS),
+    "rivals": lambda: [
+        *every(smc_rival, SMC_BUDGETS, TWO_SEEDS),
+        *every(mixture_rival, ["bimodal_20", "turned_wells"]),
+    ],
+    "devices": lambda: [
+        *every(without, TRAPS, DEVICES),
+        *every(without, ["five_modes_20"], ["nothing", "deflation"]),
+    ],
+    "field": lambda: every(sampled, FIELD + THRIFTY, TWO_SEEDS),
+    "turned": lambda: every(turned, TURNED),
+    "coverage": lambda: every(sampled, COVERAGE_TARGETS, COVERAGE_SEEDS),
+    "missed": lambda: every(missed, MISSED_DIMENSIONS, WIDTH_RATIOS, [False, True], FIVE_SEEDS),
+}
