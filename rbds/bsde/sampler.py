@@ -1,4 +1,8 @@
-"""The one sampler class, which any method is trained and used through."""
+"""The one sampler class, which any method is trained and used through.
+
+A method works in coordinates of its own. Its `units` take a user's state x to such an `inner` one,
+and `log_volume` is the log of the Jacobian of the way back.
+"""
 
 import inspect
 import warnings
@@ -34,7 +38,10 @@ _WORTH_A_WARNING = 0.01
 
 
 class Paths(NamedTuple):
-    """`x` (N + 1, count, dim), `y` (N + 1, count) and `z` (N + 1, count, dim), at each time t_i."""
+    """`x` (N + 1, count, dim), `y` (N + 1, count) and `z` (N + 1, count, dim), at each time t_i.
+
+    `x` is in your own coordinates, and `z` in those that the method noises in.
+    """
 
     x: Tensor
     y: Tensor
@@ -54,18 +61,25 @@ class Sampler:
     """
 
     def __init__(
-        self, choice: Choice, density: Problem, s: Any, grid: Grid, own: OwnParts, rng: Generator
+        self,
+        choice: Choice,
+        density: Problem,
+        settings: Any,
+        grid: Grid,
+        own: OwnParts,
+        rng: Generator,
     ) -> None:
-        self.settings = s
+        # The `choice` builds a method. Any parts that the user wrote, in `own`, then go into it.
+        self.settings = settings
         self.losses: list[float] = []
         self._choice = choice
         self._density = density
         self._device = rng.device
-        method = choice.assemble(density, s, grid, rng, own.checked_network(rng))
+        method = choice.assemble(density, settings, grid, rng, own.checked_network(rng))
         self._method = own.put_into(method)
         self._model = method.model
         self._units = method.units
-        self._own = own.names()
+        self._own_names = own.names()
         self._lacking: list[str] = []  # the user's parts that were not passed to `rbds.load` again
         self._coverage: Coverage | None = None  # worked out for the first draws after a training
 
@@ -74,7 +88,8 @@ class Sampler:
 
         It warns if the weights are very unequal, or if it does not reach mass that was found
         without it: by tempering, or by uniform draws on the box. A small mode in many dimensions
-        can escape both checks. The first call pays for them, with up to 400,000 values of log π.
+        can escape both checks. The first call after any training pays for them, with up to 400,000
+        values of log π.
         """
         count = whole_number("count", count)
         x, log_weights = self._method.draw(count, seeded(seed, self._device))
@@ -96,8 +111,10 @@ class Sampler:
     def u(self, t: float, x: Tensor) -> Tensor:
         """The learned u at the time `t` and the states `x` (n, dim), as a tensor (n,).
 
-        It stands for log p(T - t, x) - (dim/2) ∫β² + log c, which is log π at T. Between two times
-        of the grid it is interpolated, and so is the score. Neither has a graph for autograd.
+        It stands for log p(T - t, x) - (dim/2) ∫β² + log c, which is log π at T. Here p(s, x) is
+        the density after noising for a time s, the integral is over that time, and c is the
+        constant of π. Between two times of the grid it is interpolated, and so is the score.
+        Neither has a graph for autograd.
         `rbds.bsde.fit` learns no u, so there it is estimated, from 16 paths for each state.
         """
 
@@ -116,7 +133,7 @@ class Sampler:
         inner_score = at_time(self._method, score_on_grid, t, x)
 
         def tangent_to_u(x: Tensor) -> Tensor:
-            """It has the gradient of u, so autograd applies the chain rule through the units."""
+            """A stand-in with the same slope as u, which autograd carries to the user's units."""
             inner = self._units.inward(x)
             return (inner_score * inner).sum(1) - self._units.log_volume(inner)
 
@@ -129,7 +146,7 @@ class Sampler:
         """The learned Z at the grid time t_i, as it drives the sampler: after any clipping."""
         last = self._model.grid.steps
         if abs(i) > last:
-            raise IndexError(f"i must be at most time_steps = {last}, got {i}")
+            raise IndexError(f"the size of i must be at most time_steps = {last}, got {i}")
         i = range(last + 1)[i]  # a negative index counts from the end
         return at_index(self._method, self._model.z, i, x)
 
@@ -192,10 +209,10 @@ class Sampler:
         if callback is not None:
             with blaming("callback must be a function of (step, loss, sampler)"):
                 inspect.signature(callback).bind(0, 0.0, self)
-        steps = train(self._method, s, rng, self.losses)
+        loop = train(self._method, s, rng, self.losses)
         # A callback ends the training by raising StopIteration. Closing the loop lets it tidy up.
-        with closing(steps), suppress(StopIteration):
-            for loss in tqdm(steps, "training", s.train_steps, disable=not progress):
+        with closing(loop), suppress(StopIteration):
+            for loss in tqdm(loop, "training", s.train_steps, disable=not progress):
                 self._coverage = None
                 if callback is not None:
                     callback(len(self.losses), loss, self)
@@ -205,7 +222,7 @@ class Sampler:
         saved = saving.Saved(
             settings=self.settings,
             grid=self._model.grid,
-            own=self._own,
+            own=self._own_names,
             weights=self._model.state_dict(),
             losses=self.losses,
             signature=self._signature(),
@@ -262,5 +279,5 @@ def restore(
                 raise ValueError("the weights fit, but give other values. Is an activation new?")
     sampler.losses = saved.losses
     sampler._lacking = [name for name in saved.own if name not in own.names()]
-    sampler._own += sampler._lacking  # so that saving it again does not forget them
+    sampler._own_names += sampler._lacking  # so that saving it again does not forget them
     return sampler

@@ -1,4 +1,8 @@
-"""A user's density as the sampler sees it: on all of space, in float64, and counted."""
+"""A user's density as the sampler sees it: on all of space, in float64, and counted.
+
+Here x is a point as the user's function takes it, within its bounds, and y is the same point in
+unconstrained coordinates. Samplers work with y alone, so the `x` of their `Points` holds y.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -11,7 +15,7 @@ from torch import Tensor
 from rbds.density.black_box import BlackBox, inspect_arrays
 from rbds.density.bounds import Bounds
 from rbds.density.calls import Calls
-from rbds.density.function import Function, LogProb, inspect
+from rbds.density.function import Function, LogProb, inspect_tensors
 from rbds.density.meter import Meter, Spent
 from rbds.density.points import Points
 from rbds.density.pools import Pool, is_running
@@ -19,7 +23,9 @@ from rbds.density.prior import Prior
 from rbds.tools.worker import ArrayFunction
 
 POOL_NEEDS_NUMPY = "pool needs numpy=True. torch spreads a batch over the cores by itself"
-_RETRIES = 8  # calls that a search spends on rescuing the sound rows of a call that raised
+# A batch that raises is split in halves, to find the rows that work. A search can do without some
+# of those, so it spends only this many further calls on them.
+_RETRIES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +33,12 @@ class Density:
     """log π in unconstrained coordinates, with the Jacobian and any prior included.
 
     A density is `gradient_free` if its values are dear, or come from NumPy. Autograd is then never
-    used. Its scores are finite differences if it has `steps` (dim,), and are otherwise zero.
+    used. Its scores are finite differences if it has `steps` (dim,). Without those they are zero,
+    except at points that need a slope for extrapolation.
+
+    Each way to evaluate it rests on the next. `log_prob` and `evaluate` count a fault as zero
+    density. `raw` leaves faults as NaN, and handles points beside a bound. `_paid_for` keeps the
+    count and the checkpoint. `_fill` cuts the batch into calls, and `call` makes one of them.
     """
 
     function: Function | BlackBox
@@ -48,7 +59,7 @@ class Density:
         numpy: bool = False,
         prior: Prior | None = None,
     ) -> "Density":
-        """Check the function's form, on points of the first of the `clouds` where it works."""
+        """Check the function's form. The `clouds` are sets of points y, to try it on in turn."""
         if not callable(log_prob):
             hint = "; pass its .log_prob" if hasattr(log_prob, "log_prob") else ""
             raise TypeError(f"log_prob must be a function, got a {type(log_prob).__name__}{hint}")
@@ -63,7 +74,7 @@ class Density:
         else:
             if keys:
                 log_prob = partial(_call_by_name, log_prob, keys)
-            function = inspect(log_prob, vectorized, trials)
+            function = inspect_tensors(log_prob, vectorized, trials)
         return cls(function, bounds, vectorized, prior=prior, gradient_free=numpy)
 
     def shared_with(self, pool: Pool, y: Tensor) -> "Density":
@@ -87,30 +98,30 @@ class Density:
         """The points in the user's space."""
         return self.bounds.constrain(y)[0]
 
-    def placed(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def to_user_with_log_base(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The points in the user's space, and the log of the Jacobian times any prior there."""
         x, log_base = self.bounds.constrain(y)
         if self.prior:
             log_base = log_base + self.prior.log_density(y, x)
         return x, log_base
 
-    def resolved(self, y: Tensor) -> Tensor:
+    def off_the_bounds(self, y: Tensor) -> Tensor:
         """The nearest points that the function's floats can tell from the bounds."""
         if not self.bounds.any:
             return y
         return y.clamp(*self.bounds.resolved(self.function.dtype))
 
     def log_prob(self, y: Tensor) -> Tensor:
-        """The log-density, with no gradient."""
+        """The log-density, with no gradient. It is minus infinity where the function fails."""
         return self.evaluate(y, gradient=False).log_p
 
     def user_log_prob(self, y: Tensor) -> Tensor:
         """The user's own term of the log-density, without the Jacobian or the prior."""
-        return self.log_prob(y) - self.placed(y)[1]
+        return self.log_prob(y) - self.to_user_with_log_base(y)[1]
 
     def evaluate(self, y: Tensor, gradient: bool = True) -> Points:
-        """For searching: where the function breaks, or may, the density counts as zero."""
-        return self.raw(y, gradient, _RETRIES).mended()
+        """For searching: a row that fails, or that the retries do not reach, has zero density."""
+        return self.raw(y, gradient, _RETRIES).broken_as_zero()
 
     def raw(self, y: Tensor, gradient: bool = True, retries: float = math.inf) -> Points:
         """The log-density and its gradient as they come, with NaN where the function raises.
@@ -118,18 +129,18 @@ class Density:
         A point too near a bound for floats gets its value by extrapolation, from the nearest
         point that they resolve. That needs the slope there, even if the caller does not.
         """
-        resolved = self.resolved(y)
-        extrapolated = self.bounds.any and not torch.equal(resolved, y)
-        by_autograd = (gradient or extrapolated) and not self.gradient_free
-        points = self._paid_for(resolved, by_autograd, retries)
+        clamped = self.off_the_bounds(y)
+        any_clamped = self.bounds.any and not torch.equal(clamped, y)
+        needs_slopes = gradient or any_clamped
+        points = self._paid_for(clamped, needs_slopes and not self.gradient_free, retries)
         if self.gradient_free and gradient and self.steps is not None:
             points.score.copy_(self.differences(points, self.steps))
-        elif self.gradient_free and extrapolated:
+        elif self.gradient_free and any_clamped:
             # A step of log 2 doubles or halves the gap to the bound, which floats do exactly.
-            inward = (resolved - y).sign()
+            inward = (clamped - y).sign()
             points.score.copy_(self.differences(points, inward * math.log(2)))
-        if extrapolated:
-            _extrapolate(points, y - resolved)
+        if any_clamped:
+            _extrapolate(points, y - clamped)
         if not gradient:
             points.score.zero_()
         return points._replace(x=y)
@@ -142,7 +153,7 @@ class Density:
         steps = steps[rows, axes]
         moved = points.x[rows]
         moved[torch.arange(len(rows), device=rows.device), axes] += steps
-        ahead = self._paid_for(self.resolved(moved), gradient=False, retries=0)
+        ahead = self._paid_for(self.off_the_bounds(moved), gradient=False, retries=0)
         rises = ahead.log_p - points.log_p[rows]
         slopes = torch.zeros_like(points.x)
         slopes[rows, axes] = (rises / steps).nan_to_num(0, 0, 0)
@@ -152,7 +163,7 @@ class Density:
         """One call of the function, which may raise. Returns values, and gradients if any."""
         with torch.inference_mode(False), torch.set_grad_enabled(gradient):
             y = y.detach().clone().requires_grad_(gradient)
-            x, log_base = self.placed(y)
+            x, log_base = self.to_user_with_log_base(y)
             log_p = self._total(self.function(x), log_base)
             score = None
             if gradient and log_p.requires_grad:
@@ -188,8 +199,10 @@ class Density:
             calls = Calls(self.call, self.function.rows, self.meter, points, gradient)
             yield from calls.fill(done, retries)
             return
-        x, log_base = self.placed(points.x)
+        x, log_base = self.to_user_with_log_base(points.x)
         spare = self.meter.left - (len(x) - done)
+        # The rows of a piece that raises are called again singly, and so cost twice. That must
+        # fit in what is `spare` of the budget once every row has been paid for.
         for values, repeated in self.function.pieces(x, done, spare):
             self.meter.evaluations += repeated
             end = done + len(values)

@@ -66,7 +66,7 @@ class Function:
         return value.reshape(())
 
 
-def inspect(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor]) -> Function:
+def inspect_tensors(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor]) -> Function:
     """Learn how to call `log_prob`, from the first of the small batches `trials` that it accepts.
 
     Any exception may just mean that a batch lies outside the domain. So the function is refused

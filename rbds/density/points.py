@@ -39,7 +39,7 @@ class Points(NamedTuple):
         """The rows with a value or a gradient that no density has. Minus infinity is sound."""
         return ~self._finite() & (self.log_p != -math.inf)
 
-    def mended(self) -> "Points":
+    def broken_as_zero(self) -> "Points":
         """The same points, with zero density in the broken rows."""
         finite = self._finite()
         if finite.all():

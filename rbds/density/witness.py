@@ -35,7 +35,7 @@ def same_density(
 def departure(density: Density, y: Tensor, stored: Tensor) -> str | None:
     """How the density differs from the `stored` values, or None if only by rounding."""
     # Nearer to a bound than floats resolve, a value is our extrapolation and not the function's.
-    comparable = (density.resolved(y) == y).all(1) & (stored != torch.inf)
+    comparable = (density.off_the_bounds(y) == y).all(1) & (stored != torch.inf)
     now = torch.where(comparable, density.log_prob(y), stored)
     close = torch.isclose(now, stored, rtol=64 * density.function.resolution, atol=1e-4)
     if close.all():

@@ -10,31 +10,37 @@ from rbds.draws.weights import effective_share
 
 LOW_ESS = 0.1  # below it, the ESS is itself too noisy to trust
 HOPELESS_K = 0.7  # the published limit on Pareto k, beyond which even smoothed weights fail
-_FELT = 0.01  # a tail does no harm if the largest weight's excess is under this share of Σw²
-_DOMINANT = 0.1  # the share of Σw² at which the largest weight's excess rules the error bar
+# The influence of the largest weight is (max w - mean w)² / Σw²: its part in the error bar.
+_FELT = 0.01  # an influence below this cannot be felt beside the noise of the other weights
+_DOMINANT = 0.1  # an influence above this means that one draw decides much of the error bar
 _FEWEST = 25  # with fewer draws, their largest fifth cannot show a tail at all
 _UNSEEN_ERRORS = 3.0  # standard errors of unseen mass that count. Sound draws leave about one.
 _SLIGHT_MASS = 0.01  # a share of the mass that is too small to warn of
 _MUCH_MASS = 0.25  # a share of the mass that is too large for any error bar to excuse
-_ORDINARY_RATIO = 0.6  # of two modes' widths. A search that could miss such a mode is not enough.
+# Modes whose widths are in this ratio are common, so a search must be able to find the narrower.
+_ORDINARY_RATIO = 0.6
 Verdict = Literal["ok", "doubtful", "failed", "note"]
 
 
 class Evidence(NamedTuple):
-    """What a fit learnt from outside its own draws.
+    """What a fit learnt from outside its own draws. It has nothing to do with log Z's other name.
+
+    A fit first climbs to peaks from a wide cloud of starting points, in several waves. A peak's
+    basin is the set of starts that lead to it. At the end, Markov chains look for places that the
+    sampler draws too rarely.
 
     Attributes:
-        log_weights: What the sampler would give to some points where it proposes too thinly.
+        log_weights: What the sampler would give to points in those places.
         masses: The share of π that each of those points stands for.
         drift: How much log Z rose in the last round of fitting.
         rested: Whether the fit ended by itself, and not at its limit on rounds.
-        late_modes: The share of the mass in modes that only the last searchers found.
-        listed: Whether the sampler knows only the modes that were found.
+        late_modes: The share of the mass in modes that only the last wave of climbs found.
+        listed: Whether the sampler was built from the list of peaks, and so reaches no other.
         smallest_basin: The least share of the starting cloud that the search was 95% sure to hit.
         smallest_width: That basin's width along each axis, as a share of the cloud's.
         stopped: Whether the evaluations ran out first. If so, the other fields say nothing.
         narrowest_mode: The width, as a share of the widest mode's, at which another mode had an
-            even chance of being found.
+            even chance of being found. Lower is better, and it is 0 if it was not measured.
         widths_differ: Whether the modes that were found differ in width.
     """
 
@@ -85,7 +91,7 @@ def highest_k(count: int) -> float:
     """The largest Pareto k at which two standard errors of a plain mean still cover 90%.
 
     The published threshold, min(1 - 1 / log10(count), 0.7), is for smoothed weights. Ours are
-    raw, and the factor that allows for that is checked by simulation in the book.
+    raw, so we take 0.7 of its first term, which the chapter on trust checks by simulation.
     """
     return HOPELESS_K * (1 - 1 / math.log10(max(count, 10)))
 
@@ -125,8 +131,9 @@ def _ess(log_weights: Tensor) -> Check:
 def _tail(log_weights: Tensor, k: float, acquitted: bool) -> Check:
     """The check of Pareto k, which is only doubtful where a high k does no harm.
 
-    The fit of k ignores scale, so nearly equal weights can show any k. A tail is also `acquitted`
-    if chains looked for the mass that it hints at, and found none.
+    A high k has three excuses. There may be too few draws to tell. The largest weight may have no
+    influence: the fit of k ignores scale, so nearly equal weights can show any k. Or the tail may
+    be moderate and `acquitted`, as chains looked for the mass that it hints at and found none.
     """
     limit = highest_k(len(log_weights))
     shares = log_weights.softmax(0)
@@ -146,7 +153,8 @@ def _tail(log_weights: Tensor, k: float, acquitted: bool) -> Check:
 
 
 def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict[str, Check]:
-    # Where a weight w would exceed the largest one seen, draws lack 1 - largest / w of the mass.
+    # Draws cannot give a place more than the largest weight that they have. So the unseen mass
+    # is Σ mass · max(0, 1 - largest / w), over the points of the evidence and their weights w.
     log_share_seen = (log_weights.max() - evidence.log_weights).clamp_max(0)
     lacking = -log_share_seen.expm1()
     unseen = float(evidence.masses @ lacking)
@@ -180,7 +188,8 @@ def _from_outside(log_weights: Tensor, error: float, evidence: Evidence) -> dict
 
 
 def _search(evidence: Evidence) -> Check:
-    """How closely the search looked. That fails only if it has seen modes of unequal width.
+    """How closely the search looked. It fails if the modes found differ in width, and one of an
+    ordinary width could still have been missed.
 
     In many dimensions, no affordable search can tell a lone peak from the widest of several. A
     warning would then be given to every plain posterior, so the note states the limit instead.

@@ -128,7 +128,7 @@ def _scanned(density: Density, cloud: Cloud, count: int, generator: Generator) -
     """The ends of climbs from the highest tops of a lattice scan."""
     tops = lattice.scan(density, cloud, count, generator)
     highest = density.raw(tops[: min(max(count // _VALUES_PER_RUN, 32), 2 * MOST_PEAKS)])
-    starts = highest.take(highest.mended().log_p.isfinite())
+    starts = highest.take(highest.broken_as_zero().log_p.isfinite())
     if not len(starts.x):
         return starts
     faults.check_slopes(density, highest, starts.log_p.max())

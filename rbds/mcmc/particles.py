@@ -120,8 +120,8 @@ class Particles:
 
     def landmarks(self, generator: Generator) -> Landmarks:
         density = self.density
-        typical = density.to_user(density.resolved(self.points.x[:LANDMARKS]))
-        independent = density.to_user(density.resolved(self.first.x))
+        typical = density.to_user(density.off_the_bounds(self.points.x[:LANDMARKS]))
+        independent = density.to_user(density.off_the_bounds(self.first.x))
         return Landmarks(typical, independent, None)
 
     def stored(self) -> Stored:

@@ -53,7 +53,7 @@ def find_starts(density: Density, cloud: Cloud, count: int, generator: Generator
     for size in (count, 2048):
         for y in likely_places(cloud, size, generator):
             points = density.raw(y, retries=32)
-            sound = points.mended().log_p.isfinite().nonzero()[:count, 0]
+            sound = points.broken_as_zero().log_p.isfinite().nonzero()[:count, 0]
             if len(sound):
                 faults.check_gradient(density, y[sound])
                 return points.take(sound)

@@ -116,7 +116,7 @@ class Proposal(NamedTuple):
 
     def _exactly(self, density: Density) -> Target:
         """The same, with no sound point given up: weights depend on every one."""
-        return partial(self.coordinates.evaluate, lambda y: density.raw(y).mended())
+        return partial(self.coordinates.evaluate, lambda y: density.raw(y).broken_as_zero())
 
 
 def propose(

@@ -23,16 +23,17 @@ def build(
     jobs: int | None = None,
     lenient: bool = False,
 ) -> None:
-    """Execute the chapters named in `only`, or all, and render the site into `_build/html`.
+    """Execute the notebooks, and render the site into `_build/html`.
 
-    With the stored settings, a claim that fails is an error unless `lenient`. A quick build, or one
-    with parameters, works on a copy in `_build/variant` and leaves `book/chapters` alone.
+    With `only`, just those notebooks run, and any that have no chapter yet. A `page.claim` that
+    fails is an error, unless `lenient`. A quick build, or one with `parameters`, is always lenient.
+    It works on a copy in `_build/variant`, and leaves `book/chapters` alone.
     """
     parameters = parameters or {}
     sources = {path.stem: path for path in sorted((root / paths.NOTEBOOKS).glob("*.py"))}
     for name in only:
         one_of("chapter", name, sources)
-    chosen = only or sources
+    chosen = set(only or sources)
     for name in parameters:
         valid = {known for stem in chosen for known in chapters.parameters_of(sources[stem])}
         one_of("notebook parameter", name, sorted(valid))
@@ -68,15 +69,14 @@ def build(
                 must_stop |= source not in kept
     if must_stop:
         raise RuntimeError("the site was not built, because of the errors above")
-    render(tree, root, strict=not (root / paths.MANIFEST).exists())
+    # A reader's own files may link to a page that has gone, which should not cost her the site.
+    is_readers_folder = (root / paths.MANIFEST).exists()
+    render(tree, root, strict=not is_readers_folder)
     print(f"the book is at {root / '_build/html/index.html'}")
 
 
 def render(tree: Path, destination: Path, strict: bool = True) -> None:
-    """Turn executed chapters into `destination/_build/html`. If `strict`, a warning is an error.
-
-    A laid-out folder calls for less, since its reader's files may link to a page that has gone.
-    """
+    """Turn executed chapters into `destination/_build/html`. If `strict`, a warning is an error."""
     print("rendering the site", file=sys.stderr)
     for stale in ("html", ".doctrees", "jupyter_execute"):
         shutil.rmtree(destination / "_build" / stale, ignore_errors=True)

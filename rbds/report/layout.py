@@ -12,7 +12,7 @@ from rbds.experiments import sealed
 from rbds.report import paths
 
 _FOLDERS = (paths.NOTEBOOKS, paths.RESULTS, "book/pages", "book/static")
-_NEEDED = (paths.BENCHMARK, paths.CALLS, "book/references.bib", "_config.yml", paths.TOC)
+_ALWAYS_RESTORED = (paths.BENCHMARK, paths.CALLS, "book/references.bib", "_config.yml", paths.TOC)
 _FIRST_RELEASE = Path(__file__).with_name("first_release.json")
 
 
@@ -32,7 +32,8 @@ def open_book(folder: Path) -> Path:
     if (folder / paths.MANIFEST).exists():
         _refresh(folder, _manifest(folder)["given"])
     elif paths.is_book(folder):
-        # Version 0.1.0 wrote no manifest. A book with none of its files is someone else's.
+        # Version 0.1.0 wrote no manifest. If no file is as that version gave it, this is someone
+        # else's book, and we change nothing.
         given = json.loads(_FIRST_RELEASE.read_bytes())
         if any(content_hash(folder / name) == given[name] for name in given):
             _refresh(folder, given)
@@ -48,7 +49,7 @@ def open_book(folder: Path) -> Path:
 
 
 def kept_sources(folder: Path) -> list[str]:
-    """The reader's files that an upgrade passed over, though the package's version is another."""
+    """The files that the reader has edited, and that the package has since changed or dropped."""
     return _manifest(folder)["kept"]
 
 
@@ -62,33 +63,41 @@ def _write_manifest(folder: Path, given: dict[str, str | None], kept: list[str])
 
 
 def _refresh(folder: Path, given: dict[str, str | None]) -> None:
-    """Write the sources that are new, and replace or remove those that are old and untouched."""
+    """Merge three versions of each file: the one that was `given`, the package's and the reader's.
+
+    Where the package has changed a file and the reader has not, we replace or remove it. Where both
+    have, hers is kept. A version that does not exist has the hash None.
+    """
     package = paths.packaged()
-    names = [name for part in _FOLDERS + _NEEDED for name in paths.files_in(package, part)]
+    names = [name for part in _FOLDERS + _ALWAYS_RESTORED for name in paths.files_in(package, part)]
     incoming = []
     kept = []
     for name in sorted({*names, *given}):
-        wanted = content_hash(package / name)
-        found = content_hash(folder / name)
-        is_record = name.startswith(paths.RESULTS)
-        is_missed = found is None and name in _NEEDED
-        if wanted == given.get(name) and not is_missed:
+        old = given.get(name)
+        new = content_hash(package / name)
+        local = content_hash(folder / name)
+        must_restore = local is None and name in _ALWAYS_RESTORED
+        if new == old and not must_restore:
             continue  # there is nothing new to give, so even a deleted file stays deleted
-        if found not in (None, wanted, given.get(name)):
-            if not is_record:  # the store judges a record by its revision
+
+        # A run's record says which code made it, so a kept one cannot mislead, and is not named.
+        # Nor is one ever removed, since a notebook of the reader's may need it.
+        is_record = name.startswith(paths.RESULTS)
+        if local not in (None, old, new):
+            if not is_record:
                 kept.append(name)
             continue
-        if wanted is not None:
+        if new is not None:
             incoming.append(name)
-        elif (
-            not is_record
-        ):  # a notebook of the reader's may need a record that the book has dropped
+        elif not is_record:
             (folder / name).unlink(missing_ok=True)
-        given[name] = wanted
+        given[name] = new
 
     paths.copy(incoming, package, folder)
     _write_manifest(folder, given, kept)
     if incoming:
         print(f"wrote {len(incoming)} of the book's sources to {folder}")
     for name in kept:
-        print(f"keeping your {folder / name}; move it away to get what the package has now")
+        print(f"keeping your {folder / name}, which the package has since changed or dropped")
+    if kept:
+        print("move a file away to follow the package")

@@ -136,7 +136,7 @@ def test_points_of_the_box_favour_high_ranks_and_stop_half_way():
     broad = ends >= 100
     assert ends.shape == (600, 32) and not broad[300:].any()
     assert broad[:300].double().mean() == pytest.approx(states.BROAD_SHARE / 2, abs=0.015)
-    in_the_best_hundredth = math.log1p(0.01 / states.FAVOURED) / math.log1p(1 / states.FAVOURED)
+    in_the_best_hundredth = math.log1p(0.01 / states.FLAT_TOP) / math.log1p(1 / states.FLAT_TOP)
     assert (ends[broad] < 100.01).double().mean() == pytest.approx(in_the_best_hundredth, abs=0.05)
 
 

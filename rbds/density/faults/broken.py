@@ -27,7 +27,7 @@ def refuse(density: Density, y: Tensor) -> NoReturn:
     cure = "narrow the prior" if density.prior else "pass bounds"
     use_bounds = f"If that point is outside the support, {cure}, or return -inf there"
     try:
-        log_p, _ = density.call(density.resolved(batch), gradient=not density.gradient_free)
+        log_p, _ = density.call(density.off_the_bounds(batch), gradient=not density.gradient_free)
     except Exception as error:
         raise ValueError(f"log_prob raised at x = {at}: {error!r:.300}\n{use_bounds}") from error
     if log_p.isnan():
@@ -60,7 +60,7 @@ def audit(density: Density, points: Points, typical: Points) -> Points:
         gaps, nearest = distances.min(1)
         chosen = gaps.argsort()[:_SUSPECTS]
         _follow_up(density, suspects[chosen], typical.take(nearest[chosen]))
-    return points.mended()
+    return points.broken_as_zero()
 
 
 def _follow_up(density: Density, suspects: Tensor, anchors: Points) -> None:
@@ -71,7 +71,7 @@ def _follow_up(density: Density, suspects: Tensor, anchors: Points) -> None:
     inside = anchors.x
     outside = suspects
     for _ in range(_HALVINGS):
-        middle = density.raw((inside + outside) / 2).mended()
+        middle = density.raw((inside + outside) / 2).broken_as_zero()
         sound = middle.log_p.isfinite()[:, None]
         inside = torch.where(sound, middle.x, inside)
         outside = torch.where(sound, outside, middle.x)
@@ -133,7 +133,7 @@ def check_gradient(density: Density, y: Tensor) -> None:
     A piecewise-constant one passes: a short step changes it at hardly any point.
     """
     y = y[:16]
-    x = density.to_user(density.resolved(y)).detach()
+    x = density.to_user(density.off_the_bounds(y)).detach()
     with torch.enable_grad():
         values = density.function(x.clone().requires_grad_())
     if values.requires_grad:

@@ -67,7 +67,7 @@ def _check_not_cut_off(density: Density, y: Tensor) -> None:
 
     def count_past(share: float) -> Tensor:
         """In each coordinate, the points that are well past this share of the largest y."""
-        past = y > density.resolved(y / share) * share + 1
+        past = y > density.off_the_bounds(y / share) * share + 1
         return (past & density.bounds.one_sided).sum(0)
 
     near_the_end = count_past(_LAST_STRETCH)

@@ -74,7 +74,7 @@ def _check_argument_is_not_rounded(density: Density, y: Tensor) -> None:
 
 def _warn_of_floor(density: Density, typical: Points) -> None:
     """Warn if the function has shown only one value, and that looks as if it meant "impossible"."""
-    _, log_base = density.placed(density.resolved(typical.x))
+    _, log_base = density.to_user_with_log_base(density.off_the_bounds(typical.x))
     values = typical.log_p - log_base
     top = values.max()
     flat = torch.allclose(values, top, rtol=1e-12, atol=0)
@@ -89,7 +89,7 @@ def _warn_of_floor(density: Density, typical: Points) -> None:
 
 def _check_extrapolation(density: Density, y: Tensor) -> None:
     """Beyond what floats resolve we assume a power law, whose slope in y is constant. Test that."""
-    edge = density.resolved(y)
+    edge = density.off_the_bounds(y)
     outward = (y - edge).sign()
     beyond = outward.any(1)
     if not beyond.any():

@@ -58,7 +58,7 @@ class Amis(NamedTuple):
         return float(self.log_weights().logsumexp(0))
 
     def highest(self, count: int) -> Points:
-        log_p = self.points.mended().log_p
+        log_p = self.points.broken_as_zero().log_p
         return self.points.take(log_p.topk(min(count, int(log_p.isfinite().sum()))).indices)
 
     def sample(self, beta: float, proposal: Proposal | None, generator: Generator) -> Sample:
@@ -92,7 +92,7 @@ class Amis(NamedTuple):
         return effective_share(self.log_blend(beta)[-count:] - log_q(self.points.x[-count:]))
 
     def log_blend(self, beta: float) -> Tensor:
-        log_p = self.points.mended().log_p
+        log_p = self.points.broken_as_zero().log_p
         blend = beta * log_p + (1 - beta) * self.log_cloud
         return torch.where(log_p.isfinite(), blend, log_p)
 

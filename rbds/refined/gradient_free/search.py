@@ -73,7 +73,7 @@ def hilltops(
 
     Such a point has many neighbours nearer than any higher point, and a valley before that one.
     """
-    points = amis.points.mended()
+    points = amis.points.broken_as_zero()
     order = torch.arange(len(points.x), device=points.x.device)
     scanned = (order >= first) & (order < first + _COMPARED)
     kept = order[

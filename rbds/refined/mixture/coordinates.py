@@ -59,7 +59,7 @@ class Coordinates(NamedTuple):
 
     def evaluate(self, of_y: Callable[[Tensor], Points], z: Tensor) -> Points:
         """The density of z, given that of y."""
-        return of_y(z) if self.plain else _pulled(z, self.restore, of_y).mended()
+        return of_y(z) if self.plain else _pulled(z, self.restore, of_y).broken_as_zero()
 
     def pull(self, points: Points) -> Points:
         """Points of the density of y, as points of the density of z."""

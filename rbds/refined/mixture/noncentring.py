@@ -82,7 +82,7 @@ def fit_noncentring(y: Tensor, drivers: Tensor | None = None) -> NonCentring | N
         )
         return Points(
             flat, torch.where(failed > 0, torch.nan, value)[None], slope.view(1, -1) / len(u)
-        ).mended()
+        ).broken_as_zero()
 
     start = likelihood(y.new_zeros(1, len(drivers) * len(centre)))
     best, _ = climb(likelihood, start, torch.full_like(start.x, 1e-3), _STEPS)
