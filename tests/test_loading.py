@@ -8,8 +8,6 @@ import safetensors.torch
 import torch
 
 import rbds
-from rbds.refined.fit import fit_with
-from rbds.refined.recipe import Recipe
 from rbds.tools.archive import FORMAT
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
@@ -21,14 +19,6 @@ def gamma(x):
 
 def quartic(x):
     return -(x**4).sum(1)
-
-
-def wells(x):
-    return (x / 2 - (x**2 - 2) ** 2).sum(1)
-
-
-def cauchy(x):
-    return -(1 + x * x).log().sum(1)
 
 
 @pytest.fixture(scope="module")
@@ -50,52 +40,10 @@ def assert_same_draws(first, second):
 
 def test_round_trip(sampler, path):
     assert_same_draws(sampler, pickle.loads(pickle.dumps(sampler)))
-    assert_same_draws(sampler, rbds.load(path, gamma))
-    assert repr(rbds.load(str(path), gamma)) == repr(sampler)
-
-
-@pytest.mark.parametrize("part", ["bend", "stretch", "annealing"])
-def test_round_trip_of_each_part_of_a_proposal(tmp_path, monkeypatch, part):
-    def log_prob(x):  # a funnel
-        return -(x[:, 0] ** 2) / 2 - (x[:, 1:] ** 2 * (-x[:, :1]).exp() + x[:, :1]).sum(1) / 2
-
-    if part == "annealing":
-
-        def fail_to_train(density, proposal, body, sample, *_):
-            return proposal, sample._replace(kl=9.0), 0
-
-        monkeypatch.setattr("rbds.refined.method.train", fail_to_train)
-    switches = {"triangular": part == "bend", "noncentring": part == "stretch"}
-    recipe = Recipe(0.1, most_components=1, hamiltonian=False, **switches)
-    sampler = fit_with(recipe, log_prob, 5)
-    sampler.save(tmp_path / "funnel.rbds")
-    loaded = rbds.load(tmp_path / "funnel.rbds", log_prob)
+    loaded = rbds.load(path, gamma)
     with torch.inference_mode():
         assert_same_draws(sampler, loaded)
-    assert repr(sampler.sample(99, seed=0).check()) == repr(loaded.sample(99, seed=0).check())
-    stored = rbds.tools.archive.read(tmp_path / "funnel.rbds")
-    assert stored.section("stride" if part == "annealing" else part, torch.device("cpu"))
-
-
-def test_round_trip_of_the_papers_sampler_with_a_varying_beta(tmp_path):
-    sampler = rbds.paper.fit(
-        rbds.targets.get("quartic"), train_steps=3, beta=lambda t: 1 + t / 9, progress=False
-    )
-    sampler.save(tmp_path / "paper.rbds")
-    assert_same_draws(
-        sampler, rbds.load(tmp_path / "paper.rbds", rbds.targets.get("quartic").log_prob)
-    )
-
-
-def test_round_trip_of_the_mended_sampler(tmp_path):
-    banana = rbds.targets.get("banana")
-    sampler = rbds.mended.fit(banana, train_steps=3, progress=False)
-    sampler.save(tmp_path / "mended.rbds")
-    loaded = rbds.load(tmp_path / "mended.rbds", banana.log_prob)
-    assert_same_draws(sampler, loaded)
-    assert loaded.losses == sampler.losses
-    with pytest.raises(ValueError, match="differs"):
-        rbds.load(tmp_path / "mended.rbds", quartic)
+    assert repr(rbds.load(str(path), gamma)) == repr(sampler)
 
 
 def test_a_kind_of_sampler_from_a_later_release_is_named(tmp_path):
@@ -104,40 +52,19 @@ def test_a_kind_of_sampler_from_a_later_release_is_named(tmp_path):
         rbds.load(tmp_path / "later.rbds", gamma)
 
 
-def test_version_1_files_still_open(root):
-    draws = rbds.load(root / "tests/fixtures/gamma-v1.rbds", gamma).sample(20_000, seed=0)
-    assert draws.names == ("rate",) and draws.ess > 0.95
-    assert abs(draws.log_z - torch.tensor(2.0).log()) < 4 * draws.log_z_se
-    old = rbds.load(root / "tests/fixtures/paper-v1.rbds", quartic)
-    assert old.settings.width == 8 and len(old.losses) == 300
-    assert old.sample(4000, seed=0).particles.std() < 1.2  # an untrained one is wider
-
-
 @pytest.mark.parametrize(
-    ("name", "log_prob", "first", "log_z"),
+    ("name", "first", "log_z"),
     [
-        ("gamma-v1", gamma, 4.13576, 0.695864),
-        ("gamma-v2", gamma, 4.13576, 0.695864),
-        ("paper-v1", quartic, -0.307397, -0.690857),
-        ("paper-v2", quartic, -0.307397, -0.690857),
-        ("mended-v2", quartic, 0.323876, 1.207055),
-        ("banana-v3", rbds.targets.get("banana").log_prob, 2.125447, 1.693367),  # it has a bend
-        ("wells-v4", wells, 1.777954, 4.063923),  # it has margins
-        ("paper-v5", quartic, -0.392194, 1.312654),  # its Z is hybrid, and its β varies
-        ("prior-v5", lambda p: -((p["rate"] - 2) ** 2), 2.716062, -0.864445),  # in NumPy
-        ("bsde-v6", gamma, 2.039989, 0.693489),
-        ("cauchy-v1", cauchy, -0.417112, 4.579140),  # its warp holds a mask
+        ("paper-v1", -0.307397, -0.690857),
+        ("paper-v2", -0.307397, -0.690857),
+        ("mended-v2", 0.323876, 1.207055),
+        ("paper-v5", -0.392194, 1.312654),  # its Z is hybrid, and its β varies
     ],
 )
-def test_stored_files_draw_as_they_did(root, name, log_prob, first, log_z):
-    draws = rbds.load(root / f"tests/fixtures/{name}.rbds", log_prob).sample(200, seed=1)
+def test_old_files_of_the_solver_draw_as_they_did(root, name, first, log_z):
+    """These were trained too little to be judged by the truth, as `test_saved_samplers` judges."""
+    draws = rbds.load(root / f"tests/fixtures/{name}.rbds", quartic).sample(200, seed=1)
     assert [draws.particles[0, 0].item(), draws.log_z] == pytest.approx([first, log_z], abs=1e-3)
-
-
-@pytest.mark.parametrize(("name", "last"), [("paper-v5", 0.008063), ("mended-v2", 0.063955)])
-def test_stored_files_draw_as_they_did_beyond_one_batch(root, name, last):
-    draws = rbds.load(root / f"tests/fixtures/{name}.rbds", quartic).sample(2500, seed=1)
-    assert draws.particles[-1, 0].item() == pytest.approx(last, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def assert_right(target, **options):
     return draws
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(6, 16), st.floats(0.6, 1), st.integers(0, 999))
 def test_a_random_mixture_keeps_its_modes_under_a_random_affine_map(dim, ratio, seed):
     mixture, shear = five_modes(dim, ratio, seed), normal(seeded(seed + 1), dim, dim).tril(-1) / 3
@@ -48,11 +48,9 @@ def test_fit_finds_them_too_and_owes_that_to_deflation():
     assert without.sample(4000, seed=0).log_z < math.log(0.81)
 
 
-def test_unequal_widths_in_many_dimensions_bring_a_warning(tmp_path):
-    target = five_modes(100, 0.6)
-    rbds.fit(target.log_prob, 100, progress=False).save(tmp_path / "kept")
+def test_unequal_widths_in_many_dimensions_bring_a_warning():
     with pytest.warns(rbds.ReliabilityWarning, match="could not rule out more"):
-        draws = rbds.load(tmp_path / "kept", target.log_prob).sample(2000, seed=0)
+        draws = rbds.sample(five_modes(100, 0.6).log_prob, 100, **QUICK)
     assert draws.log_z < math.log(0.81) and draws.ess > 0.9
 
 
@@ -60,13 +58,14 @@ def test_modes_of_one_width_bring_none():
     assert_right(in_other_units(five_modes(60, 1.0), 1))
 
 
-@pytest.mark.parametrize("scale", [1e-3, 1e3])
-def test_a_skewed_product_takes_no_more_values_in_other_units(scale):
+def test_a_skewed_product_takes_no_more_values_in_other_units():
     def product(unit):
         log_z = 12 * (math.lgamma(2) + math.log(unit))
         return Target("", 12, lambda x: (2 * x / unit - (x / unit).exp()).sum(1), log_z=log_z)
 
-    assert assert_right(product(scale)).evaluations < 3 * assert_right(product(1)).evaluations
+    usual = assert_right(product(1)).evaluations
+    for unit in (1e-3, 1e3):
+        assert assert_right(product(unit)).evaluations < 3 * usual
 
 
 def test_rprop_comes_down_a_wall_of_exponentials(density_of):

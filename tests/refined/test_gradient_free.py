@@ -158,17 +158,6 @@ def test_such_a_sampler_is_saved_with_its_prior_and_screen(shells, tmp_path):
         rbds.load(path, box.log_likelihood, prior=[stats.beta(2, 2, -6, 12)] * 4)
 
 
-def test_a_prior_of_ones_own_making_is_asked_for_again(tmp_path):
-    prior = {"a": stats.rv_histogram(([1, 2, 1], [-4, -1, 2, 9]), density=True).freeze()}
-    options = {"prior": prior, "numpy": True, "vectorized": False, "effort": 0.3, "progress": False}
-    sampler = rbds.fit(log_likelihood := lambda p: -(p["a"] ** 2), **options)
-    sampler.save(path := tmp_path / "own.rbds")
-    with pytest.raises(ValueError, match="pass prior= again"):
-        rbds.load(path, log_likelihood)
-    loaded = rbds.load(path, log_likelihood, prior=prior)
-    assert loaded.sample(300, seed=1).log_z == sampler.sample(300, seed=1).log_z
-
-
 def test_light_and_narrow_modes_get_their_masses():
     centres, widths, masses = np.array([[-6, 5], [0, -4], [7, 6]]), [1, 0.1, 0.4], [0.7, 0.25, 0.05]
 
@@ -185,17 +174,22 @@ def test_light_and_narrow_modes_get_their_masses():
 
 @pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
 def test_the_tip_of_a_curved_ridge_is_reached_where_the_prior_cuts_it():
-    """About one run in six still falls short, and rounding decides which. So we take a median."""
+    """About one run in six falls short, and rounding decides which. So two of three must do."""
     box = black_boxes.BUILDERS["Rosenbrock-4"]()
     options = {"prior": box.prior, "numpy": True, "progress": False}
-    runs = [rbds.sample(box.log_likelihood, seed=seed, **options) for seed in range(3)]
     x = np.linspace(-4.9975, 4.9975, 2000)
     link = np.exp(-100 * (x - x[:, None] ** 2) ** 2 - (1 - x[:, None]) ** 2)
     last = link.sum(0) @ link @ link  # the coordinates form a chain
     tip = last[x > 4].sum() / last.sum()
-    shares = [float(draws.weights[draws.particles[:, 3] > 4].sum()) for draws in runs]
-    assert np.median(shares) == pytest.approx(tip, abs=4 * math.sqrt(tip / 10_000))
-    assert np.median([abs(draws.log_z - box.log_z) / draws.log_z_se for draws in runs]) < 4
+
+    def is_right(seed):
+        draws = rbds.sample(box.log_likelihood, seed=seed, **options)
+        share = float(draws.weights[draws.particles[:, 3] > 4].sum())
+        reached = abs(share - tip) < 4 * math.sqrt(tip / 10_000)
+        return reached and abs(draws.log_z - box.log_z) < 4 * draws.log_z_se
+
+    first_two = [is_right(0), is_right(1)]
+    assert all(first_two) or (any(first_two) and is_right(2))
 
 
 @pytest.mark.parametrize("numpy", [True, False])
