@@ -266,7 +266,7 @@ factor of up to {glue:text}`quartic`. One run of each variant is not enough to n
 ## A variant of your own
 
 To try another variant on these six targets, add it to `ABLATIONS` in
-`rbds/experiments/catalogue.py`, as in `"narrow network": {"width": 32}`. Then build this chapter
+`rbds/experiments/catalogue/of_paper.py`, as in `"narrow network": {"width": 32}`. Then build this chapter
 again, with `rbds book --only ablations`. The new runs are trained and stored. Your variant gets a
 row in each target's part of Table 4, a column in our heat map, and a row in the table of
 differences. For any other target, see [*Build on the paper*](build_on.ipynb).

@@ -24,7 +24,9 @@ def _of_refined(name: str) -> Runner:
     def run(target: targets.Target, settings: Options, seed: int, bar: bool) -> Record:
         return getattr(import_module(run.__module__), name)(target, settings, seed, bar)
 
-    run.__module__, run.__name__ = "rbds.experiments.refined_runs", name  # for its fingerprint
+    # The fingerprint looks a function up by these two, and so finds the real one.
+    run.__module__ = "rbds.experiments.refined_runs"
+    run.__name__ = name
     return run
 
 

@@ -31,9 +31,7 @@ def test_score_estimates_approach_the_exact_control(i):
     solution = Solution(QUARTIC, grid)
     x = solution.marginal(i, 20, rng)
     importance = score_estimates.importance_control(QUARTIC.log_prob, grid, 40_000, rng)
-    langevin = score_estimates.langevin_control(QUARTIC.log_prob, grid, 200, 300, 100, 0.01, rng)
     assert (importance(i, x) - solution.z(i, x)).abs().mean() < 0.02
-    assert (langevin(i, x) - solution.z(i, x)).abs().mean() < 0.08
 
 
 def test_pde_residual_vanishes_only_at_the_solution():

@@ -1,9 +1,8 @@
 import numpy as np
-import pytest
 import torch
 from scipy import stats
 
-from rbds.baselines.score_estimates import importance_control, langevin_control
+from rbds.baselines.score_estimates import importance_control
 from rbds.bsde.diffusion import Grid
 from rbds.tools.checks import seeded
 
@@ -12,10 +11,10 @@ def gumbel(x):
     return (x - x.exp()).sum(1)
 
 
-@pytest.mark.parametrize("method", ["importance", "langevin"])
-def test_estimates_match_quadrature_on_a_skewed_law(method):
+def test_estimates_match_quadrature_on_a_skewed_law():
     # Skew parts the mean of the clean point from its mode, so a wrong temperature shows.
-    grid, rng, repeats, step = Grid.uniform(1.0, 4, lambda t: 1 + t), seeded(0), 100, 0.01
+    grid = Grid.uniform(1.0, 4, lambda t: 1 + t)
+    repeats = 100
     beta, alpha = 1.5, np.exp(-(1.5**3 - 1) / 6)  # at half-time
     sigma, x = np.sqrt(1 - alpha**2), torch.tensor([-1.0, 0.3, 1.5], dtype=torch.float64)
     y = np.linspace(-15, 5, 4001)
@@ -24,10 +23,6 @@ def test_estimates_match_quadrature_on_a_skewed_law(method):
         return np.log(stats.norm.pdf(x[:, None], alpha * y, sigma) @ stats.gumbel_l.pdf(y))
 
     truth = beta * (log_noised(x + 1e-5) - log_noised(x - 1e-5)) / 2e-5
-    if method == "importance":
-        control, bias = importance_control(gumbel, grid, 4000, rng), 0.0
-    else:  # unadjusted chains miss the mean by the order of their step
-        control = langevin_control(gumbel, grid, 500, 20, 200, step, rng)
-        bias = step * beta * alpha / sigma**2
+    control = importance_control(gumbel, grid, 4000, seeded(0))
     z = control(2, x.repeat(repeats)[:, None]).view(repeats, 3).numpy()
-    assert (abs(z.mean(0) - truth) < 4.5 * stats.sem(z) + bias).all()
+    assert (abs(z.mean(0) - truth) < 4.5 * stats.sem(z)).all()

@@ -35,7 +35,7 @@ def quickly(book, *names):
 
 
 def test_the_quick_profile_trains_several_kinds_of_run_from_nothing(empty_book):
-    arguments = quickly(empty_book, "table2", "table3", "floor", "approaches", "banana")
+    arguments = quickly(empty_book, "table2", "table3", "floor", "approaches", "spaced_mixture")
     assert main([*arguments, "--jobs", "1"]) == 0
     files = empty_book.glob("_build/quick-results/*.json")
     records = [json.loads(path.read_bytes())["record"] for path in files]

@@ -11,7 +11,7 @@ from rbds.targets.diagnostics import reference, scores
 
 @pytest.mark.parametrize(
     "name",
-    [*rbds.targets.PAPER_NAMES, "unequal_modes", "eight_schools", "funnel"],
+    [*rbds.targets.PAPER_NAMES, "unequal_modes", "student", "ridge", "eight_schools", "funnel"],
 )
 def test_defaults_reach_the_truth(name):
     target = rbds.targets.get(name)

@@ -40,7 +40,7 @@ def assert_share(draws, inside, truth):
     assert abs(share - truth) < 4.5 * (draws.weights * (inside.double() - share)).norm() + 2e-4
 
 
-@pytest.mark.parametrize("name", ["aliases", "terraces", "ridge", "student"])
+@pytest.mark.parametrize("name", ["aliases", "terraces"])
 def test_the_constant_is_right(name):
     draws_of(name)
 
