@@ -16,7 +16,7 @@ _CONNECT_SECONDS = 5
 
 
 def _locally(runs: list[Run], jobs: int | None) -> Iterator[tuple[Run, Record]]:
-    if jobs == 1:
+    if jobs == 1 or len(runs) == 1:  # a new process would only add its start to the wait
         for run in runs:
             yield run, execute(run)
         return

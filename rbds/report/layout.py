@@ -69,6 +69,7 @@ def _refresh(folder: Path, given: dict[str, str | None]) -> None:
     have, hers is kept. A version that does not exist has the hash None.
     """
     package = paths.packaged()
+    given = dict(given)
     names = [name for part in _FOLDERS + _ALWAYS_RESTORED for name in paths.files_in(package, part)]
     incoming = []
     kept = []
