@@ -804,7 +804,7 @@ for ax, (name, control) in zip(axes, controls.items(), strict=True):
     push = torch.stack([control(i, diagonal).sum(1) for i in range(len(times))], 1)
     pushes[name] = push / 2**0.5
     image = ax.pcolormesh(
-        times, along, pushes[name], cmap="RdBu_r", vmin=-3, vmax=3, shading="gouraud"
+        times, along, pushes[name], cmap="coolwarm", vmin=-3, vmax=3, shading="gouraud"
     )
     same = seeded(1)
     moves = simulate(control, settings.grid(), normal(same, 12, 2), same)

@@ -1,5 +1,6 @@
 """Building a small book with the command."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -108,6 +109,15 @@ print(set("abcdefgh"))
     chapter.write_bytes(edited)
     build.build(book)
     assert chapter.read_bytes() == edited
+
+
+def test_a_chapter_of_f549e1c_counts_as_edited_only_if_a_cell_differs(tmp_path):
+    chapter = tmp_path / "chapter.ipynb"
+    released = {"rbds_cells": hashlib.sha256(b"a\nb\0c").hexdigest(), "rbds_code": "any"}
+    for last, is_edited in (("c", False), ("d", True)):
+        cells = [{"source": ["a\n", "b"]}, {"source": last}]
+        chapter.write_text(json.dumps({"cells": cells, "metadata": released}), "utf-8")
+        assert chapters.was_edited(chapter) == is_edited
 
 
 def test_every_failure_is_named_and_stops_the_build(book, no_site, capsys):
