@@ -1062,8 +1062,8 @@ step.
 # %% [markdown]
 r"""
 It is tempting to blame the bias for the sampler's errors. But [a later chapter](mended.ipynb)
-removes it and trains again on four targets, and the errors hardly change. As the paper sets the
-method up, other faults are larger.
+removes it and trains again on four targets, and no error falls by as much as a third. As the paper sets
+the method up, other faults are larger.
 
 (stopped-example)=
 

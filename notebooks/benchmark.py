@@ -405,7 +405,7 @@ r"""
 (time-to-retrain)=
 ### The time to retrain
 
-This is the sum of the times that the stored runs took. Building the book afterwards adds about ten
+This is the sum of the times that the stored runs took. Building the book afterwards adds about five
 minutes, and machines differ by a factor of two or three.
 """
 

@@ -106,7 +106,8 @@ of these **verdicts**.
 To find out, we start from the tuned reading and change one setting at a time, on one further seed.
 On the quartic and the rings, where the literal reading fails outright, we undo the main changes of the
 table above. As the rings' gradients stop at the Euler step, we also try that on two other targets.
-We divide each run's $W_1$ by that of the unchanged run.
+So these are the choices that our tuning found to matter, and they are not typical of all that a reader
+could make. We divide each run's $W_1$ by that of the unchanged run.
 """
 
 # %% tags=["hide-input"]

@@ -318,8 +318,8 @@ first on a laptop, and not which would win after hours on a GPU.
 ## What the ingredients buy
 
 Our sampler deserves the same suspicion. So we run one short round of it, with 64 time steps, and take out
-one of [its ingredients](adjoint.ipynb) at a time. We try the four that the last chapter derived, and the turning of
-the axes. All runs on a target start from the same particles.
+one of [its ingredients](adjoint.ipynb) at a time. We show the four that the last chapter derived, and the turning of
+the axes, which we picked as the most useful of the rest. All runs on a target start from the same particles.
 
 The first row of the table gives the gap of the whole method. Each other cell gives a gap as a multiple of that, so a
 ratio above 1 means that the ingredient helps. A ratio near 1 may be luck.
@@ -367,7 +367,7 @@ page.claim(
 # %% [markdown]
 r"""
 Without the denoising score, the end value alone is far too noisy. Without the learned variance or the turned axes,
-the gap on the wells is about twice as large, or more. The other two buy less. The end value helps on both targets,
+the gap on the wells is about twice as large, or more. The other two buy less there. The end value helps on both targets,
 but learning the blend helps only on the funnel, and costs a little on the wells. Turning the axes does nothing for the
 funnel, whose structure lies along the axes already. The table does not say what the other parts buy, such as the gate, the
 renewal of the particles and the optimiser.
@@ -441,7 +441,8 @@ of it does not show its own error. And with a few minutes, the diffusion
 - On a simple family of targets, the paper's method fails by five dimensions. The steps explain little of
   that, and exact training states do not cure it.
 - With everything else held fixed, the paper's loss is the worst of seven, and the regression the best.
-- Of the five ingredients that we took out, the denoising score, the learned variance and the turned axes matter most.
+- Of the five ingredients that we took out, the denoising score matters most. On the turned wells, the turned axes and
+  the learned variance come next.
 - Plain tempering estimates $\log c$ about as well, and `rbds.fit` is far better where its mixture fits.
 
 ## Further reading

@@ -387,7 +387,7 @@ We start from the paper as written, and add the changes in the order above, like
 the runs few, we use one target for each of the paper's three forms of $Z$: the spaced mixture for the direct
 form, [paper (19)](#paper-19), the quartic for the gradient, [paper (18)](#paper-18), and the rings for the
 hybrid, [paper (21)](#paper-21). Each rung has one seed. On these targets, even the seeds of the finished sampler differ
-in their total variation by up to a factor of {glue:text}`by_seed`, so a change by a factor of two may be luck. The
+in their total variation by up to a factor of {glue:text}`by_seed`, so a change of about that size, or less, may be luck. The
 shaded row of each panel takes something away again, and we discuss it below.
 """
 
@@ -474,8 +474,8 @@ r"""
 - **The residual** helps on the spaced mixture and the quartic. On the rings it raises
   $\varepsilon_Z$. This change is a bundle, with a new step, a higher learning rate and more states in
   a batch. We have not taken it apart.
-- **The penalty** undoes that harm. On the other two it gains nothing, and the total variation is
-  even higher after it, though on one seed that may be luck.
+- **The penalty** undoes that harm. On the other two it changes $\varepsilon_Z$ little. Their total variation is
+  higher after it, though on one seed that may be luck.
 - **The end points** more than halve what is left, on all three. But they too are a bundle, of the survey, the
   larger share of replay and the priority for high weights, and these runs do not tell its parts apart.
 
@@ -517,8 +517,8 @@ _ = ax.figure.legend(
 # %% [markdown] tags=["caption"]
 r"""
 The control's error, added up from the first step to each later one. A curve rises where the error
-is made. As written, the quartic's comes early, while the law is still nearly normal. On the other two
-it comes late, as the modes separate and sharpen.
+is made. As written, the quartic's builds up from the first steps, while the law is still nearly normal. On the
+other two it comes late, as the modes separate and sharpen.
 """
 
 # %% [markdown]

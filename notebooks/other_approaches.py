@@ -163,7 +163,7 @@ r"""
 ## With equal time and equal aids
 
 We run them all on the spaced mixture. It has three separate modes, so it is the kind of target for
-which the paper recommends its own sampler, and the others may well fare better on a single mode.
+which the paper recommends its own sampler. One target cannot rank the methods.
 All share the paper's $T$ and $\beta$, and the trained ones its network and optimiser. We set each
 one's main count, of steps or candidates, so that training and 6,000 draws take about as long as the
 paper's sampler under its literal reading.

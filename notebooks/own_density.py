@@ -107,8 +107,8 @@ years, and each has its own phase.
 
 # %% [markdown]
 r"""
-For the pendulum we call `rbds.fit`, which takes the same options. It works harder on the fit, and returns a
-sampler that we can draw from again. Given the period and the noise, both models are linear regressions,
+For the pendulum we call `rbds.fit`, which takes the same options apart from `n_eff`. It works harder on the fit,
+and returns a sampler that we can draw from again. Given the period and the noise, both models are linear regressions,
 so quadrature can check our answers.
 """
 

@@ -273,7 +273,8 @@ A good screen gets more from each call. A wrong one wastes calls, but its mean w
 
 ## What the devices buy
 
-We switch off each way of searching in turn, and then each later stage as a whole. The five targets are built to be
+We switch off four of the ways of searching in turn. Then we hold the mixture to one component, and last we drop
+the corrector. The five targets are built to be
 traps, and each is of another kind. They have a narrow peak (Needle), many modes (Egg box), no gradient (Terraces), a
 long tail (Tilted banana) and a funnel (Centred schools). The table gives the ESS on one seed. A run is marked as
 *wrong* if its $\log c$ is off by over four standard errors.
@@ -343,7 +344,8 @@ buys nothing on these five traps, but on a sixth, five modes in twenty dimension
 {glue:text}`undeflated` of the mass without it, just as silently.
 
 These traps are small, and none of them needs tempering or a corrector. [The corrector matters](which_sampler.ipynb)
-in more dimensions. The table says nothing of the smaller devices, such as the changes of coordinates.
+in more dimensions. So an idle row does not show that a device is needless, and the table says nothing of the other
+devices, such as the product proposal and the changes of coordinates.
 
 [Where the ideas come from](../pages/credit.md) compares each device with its source.
 """

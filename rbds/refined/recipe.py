@@ -1,4 +1,4 @@
-"""How hard a fit works, and the devices that the book switches off to show what each one buys."""
+"""How hard a fit works, and a switch for each of its devices."""
 
 from typing import NamedTuple
 

@@ -64,7 +64,8 @@ def build(
             futures[pool.submit(chapters.execute, source, work[source], *options)] = source
         for future in tqdm(as_completed(futures), "executing", len(futures), unit="notebook"):
             source = futures[future]
-            if error := future.exception():
+            error = future.exception()
+            if error:
                 tqdm.write(f"the chapter of {source} was not written: {error}", sys.stderr)
                 must_stop |= source not in kept
     if must_stop:

@@ -37,7 +37,8 @@ def open_book(folder: Path) -> Path:
         given = json.loads(_FIRST_RELEASE.read_bytes())
         if any(content_hash(folder / name) == given[name] for name in given):
             _refresh(folder, given)
-    elif other := next(paths.files_in(folder), None):
+    elif any(paths.files_in(folder)):
+        other = next(paths.files_in(folder))
         raise FileExistsError(
             f"{folder} is neither the book's folder nor empty (it holds {other}). "
             "Name a new folder, as in: rbds book my-book"
