@@ -6,8 +6,8 @@ and `log_volume` is the log of the Jacobian of the way back.
 
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import torch
@@ -29,6 +29,7 @@ from rbds.tools.archive import Archive, FilePath
 from rbds.tools.calculus import value_and_gradient
 from rbds.tools.checks import blaming, seeded, whole_number
 from rbds.tools.randomness import normal
+from rbds.tools.stopping import handing_over
 
 Callback = Callable[[int, float, "Sampler"], object]  # (step, loss, sampler)
 
@@ -205,17 +206,21 @@ class Sampler:
         )
         self._train(s, seeded(seed, self._device), progress, callback)
 
-    def _train(self, s: Any, rng: Generator, progress: bool, callback: Callback | None) -> None:
+    def _train(self, s: Any, rng: Generator, progress: bool, callback: Callback | None) -> bool:
+        """Train, and return whether the callback asked to stop."""
         if callback is not None:
             with blaming("callback must be a function of (step, loss, sampler)"):
                 inspect.signature(callback).bind(0, 0.0, self)
-        loop = train(self._method, s, rng, self.losses)
-        # A callback ends the training by raising StopIteration. Closing the loop lets it tidy up.
-        with closing(loop), suppress(StopIteration):
-            for loss in tqdm(loop, "training", s.train_steps, disable=not progress):
-                self._coverage = None
-                if callback is not None:
-                    callback(len(self.losses), loss, self)
+        # Closing the loop lets it tidy up, however the training ends.
+        with closing(train(self._method, s, rng, self.losses)) as loop:
+            try:
+                for loss in tqdm(loop, "training", s.train_steps, disable=not progress):
+                    self._coverage = None
+                    if callback is not None:
+                        callback(len(self.losses), loss, self)
+            except StopIteration:
+                return True
+        return False
 
     def save(self, path: FilePath) -> None:
         """Write the sampler for `rbds.load`. The file holds no code, and so no density."""
@@ -251,14 +256,13 @@ def solve(
     generator: Generator,
     progress: bool,
     callback: Callback | None,
-    earlier: Sequence[float] = (),
 ) -> Sampler:
-    """Put a method together, and train it. Its losses follow any `earlier` ones."""
+    """Put a method together, and train it."""
     if not isinstance(settings, choice.settings):
         raise TypeError(f"settings must be an rbds.{choice.name}.Settings, got {type(settings)}")
     sampler = Sampler(choice, density, settings, settings.grid(), own, generator)
-    sampler.losses += earlier
-    sampler._train(settings, generator, progress, callback)
+    with handing_over(lambda: sampler, KeyboardInterrupt, DivergedError):
+        sampler._train(settings, generator, progress, callback)
     return sampler
 
 

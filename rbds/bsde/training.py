@@ -15,7 +15,10 @@ _ADVICE = (
 
 
 class DivergedError(ArithmeticError):
-    """Training or sampling turned non-finite at `step`, after the finite `losses`."""
+    """Training or sampling turned non-finite at `step`, after the finite `losses`.
+
+    If a `fit` raised it, its `sampler` is the best that the fit had before that step.
+    """
 
     def __init__(self, what: str, step: int, losses: list[float], advice: str = _ADVICE) -> None:
         super().__init__(what, step, losses, advice)
@@ -23,6 +26,10 @@ class DivergedError(ArithmeticError):
         self.step = step
         self.losses = losses
         self.advice = advice
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """Leave out the sampler, which may not pickle, so that the error can leave a worker."""
+        return type(self), self.args
 
     def __str__(self) -> str:
         cause = f"{self.what} turned non-finite at training step {self.step}"

@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
         listed: Whether the sampler was built from the list of peaks, and so reaches no other.
         smallest_basin: The least share of the starting cloud that the search was 95% sure to hit.
         smallest_width: That basin's width along each axis, as a share of the cloud's.
-        stopped: Whether the evaluations ran out first. If so, the other fields say nothing.
+        stopped: Whether the fit was cut short. If so, the other fields say nothing.
         narrowest_mode: The width, as a share of the widest mode's, at which another mode had an
             even chance of being found. Lower is better, and it is 0 if it was not measured.
         widths_differ: Whether the modes that were found differ in width.
@@ -69,8 +69,8 @@ class Check(NamedTuple):
 STOPPED = Check(
     math.nan,
     "failed",
-    "The fit stopped at max_evaluations, before it was finished and checked.",
-    "Allow more.",
+    "The fit stopped at max_evaluations, or was interrupted, before it was finished and checked.",
+    "Allow more evaluations, or more time.",
 )
 
 

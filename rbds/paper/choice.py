@@ -77,6 +77,7 @@ def fit(
 
     Raises:
         DivergedError: If the loss turns non-finite. Its `step` says when.
+        KeyboardInterrupt: At Ctrl-C. Either error has the work so far as its `sampler`.
 
     Example:
         >>> import rbds

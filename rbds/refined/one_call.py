@@ -21,6 +21,7 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
 from rbds.tools.archive import FilePath
 from rbds.tools.checks import positive_number, whole_number
+from rbds.tools.stopping import handing_over
 
 _FEWEST = 1000  # draws, in which the checks can see a tail
 _MARGIN = 1.02  # on the draws that seem to be needed, so that the last batch is not tiny
@@ -117,28 +118,33 @@ def _check_room(count: int, problem: Problem) -> None:
 
 def to_goal(problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]) -> Draws:
     """A quick fit and its draws, or a full fit and its own. `tell` hears of the progress."""
-    draws = _fit_and_draw(problem, recipe._replace(n_eff=n_eff), n_eff, tell)
-    dear = problem.density.gradient_free or problem.density.meter.limit < math.inf
-    if dear or (_effective(draws) >= n_eff and not _wanting(draws)):
-        return draws
-    first = draws.log_z
-    first_error = draws.log_z_se
-    del draws  # they may be large
-    tell(0)
-    draws = _fit_and_draw(problem, recipe, n_eff, tell)
+    meter = problem.density.meter
+    quick = recipe._replace(n_eff=n_eff)
+    sampler = problem.solve(quick, reserve=min(_RESERVE * meter.left, max(n_eff, _FEWEST)))
+    # Until a full fit has finished, the quick one is the only one that has been checked.
+    with handing_over(lambda: sampler, KeyboardInterrupt):
+        draws = _draw(sampler, problem, quick, n_eff, tell)
+        dear = problem.density.gradient_free or meter.limit < math.inf
+        if dear or (_effective(draws) >= n_eff and not _wanting(draws)):
+            return draws
+        first = draws.log_z
+        first_error = draws.log_z_se
+        del draws  # they may be large
+        tell(0)
+        sampler = problem.solve(recipe)
+        draws = _draw(sampler, problem, recipe, n_eff, tell)
     if first - draws.log_z > _DISAGREEING * math.hypot(first_error, draws.log_z_se):
         text = f"A first fit gave log Z {first:.3f}, so this one has probably missed some mass."
         warnings.warn(f"{text} Try a larger effort=.", ReliabilityWarning, stacklevel=3)
     return draws
 
 
-def _fit_and_draw(
-    problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]
+def _draw(
+    sampler: Sampler, problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]
 ) -> Draws:
     """Draw until `n_eff` are effective, or so many have been drawn that the ESS fails its check."""
     meter = problem.density.meter
     most = math.ceil(max(n_eff, _FEWEST) / LOW_ESS)
-    sampler = problem.solve(recipe, reserve=min(_RESERVE * meter.left, max(n_eff, _FEWEST)))
     meter.announce("drawing")
     batch = max(round_size(problem.density.dim), n_eff // _BATCHES)
     parts = _affordable(sampler, min(max(n_eff, _FEWEST), batch), problem)

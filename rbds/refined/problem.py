@@ -25,6 +25,7 @@ from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Fitted, Sampler
 from rbds.tools import archive
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
+from rbds.tools.stopping import handing_over
 
 MAX_DIM = 2000  # a component is then 32 MB, and using it costs milliseconds a draw
 INIT_SCALE = 10.0
@@ -49,9 +50,14 @@ class Problem(NamedTuple):
         meter = self.density.meter
         drafts = list[Fitted]()
         stages = gradient_free_method if density.gradient_free else method
+
+        def last_draft() -> Sampler | None:
+            return Sampler(density, self.names, drafts[-1], meter.evaluations) if drafts else None
+
         meter.limit -= reserve
         try:
-            fitted = stages(density, self.cloud, recipe, self.generator, drafts.append)
+            with handing_over(last_draft, KeyboardInterrupt):
+                fitted = stages(density, self.cloud, recipe, self.generator, drafts.append)
         except Spent:
             if not drafts:
                 raise ValueError(

@@ -68,7 +68,7 @@ class Sampler:
         train_steps: How many optimiser steps it took.
         components: Into how many nearly Gaussian pieces it cut the density.
         charts: Another name for `components`.
-        stopped: Whether `max_evaluations` ended the fit before it was finished.
+        stopped: Whether `max_evaluations` or Ctrl-C ended the fit before it was finished.
     """
 
     def __init__(

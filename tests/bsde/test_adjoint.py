@@ -12,7 +12,7 @@ from scipy import stats
 from torch import nn
 
 import rbds
-from rbds.bsde.adjoint import choice
+from rbds.bsde.adjoint import choice, rounds
 from rbds.bsde.adjoint.loss import total_loss
 from rbds.bsde.adjoint.networks import Heads
 from rbds.bsde.adjoint.settings import ladder
@@ -143,6 +143,54 @@ def test_rounds_end_when_nothing_is_left_to_gain_or_a_callback_says_so(monkeypat
     assert len(rbds.bsde.fit(lambda x: -(x**2).sum(1), 1, **SMALL).losses) == 3
     rings = rbds.targets.get("rings").log_prob
     assert len(rbds.bsde.fit(rings, 2, callback=stop, **SMALL).losses) == 5
+
+
+def stopped_fit(at, stop):
+    """The sampler of a fit that `stop` ends after the step `at`, and the steps that it took."""
+    steps = []
+
+    def callback(step, loss, sampler):
+        steps.append(step)
+        if step == at:
+            stop(sampler)
+
+    try:
+        return rbds.bsde.fit(QUARTIC.log_prob, 2, callback=callback, **SMALL), steps
+    except (KeyboardInterrupt, rbds.bsde.DivergedError) as error:
+        return error.sampler, steps
+
+
+def ask_to_stop(sampler):
+    raise StopIteration
+
+
+def interrupt(sampler):
+    raise KeyboardInterrupt
+
+
+def diverge(sampler):
+    sampler._model.net.register_forward_hook(lambda net, inputs, output: output * math.nan)
+
+
+@pytest.mark.parametrize(
+    ("stop", "at", "kept"),
+    [
+        (ask_to_stop, 60, 60),  # the last step of the first round
+        (ask_to_stop, 61, 60),  # the second round has not caught up
+        (interrupt, 30, 30),
+        (interrupt, 61, 60),
+        (diverge, 61, 60),
+        (interrupt, 200, 200),  # by now it has
+    ],
+)
+def test_a_fit_that_is_cut_short_keeps_its_best_round(monkeypatch, stop, at, kept):
+    monkeypatch.setattr(choice, "ROUNDS", (240, 600))
+    monkeypatch.setattr(rounds, "_GOOD_ENOUGH", -math.inf)
+    sampler, steps = stopped_fit(at, stop)
+    assert steps[-1] == at
+    assert len(sampler.losses) == kept
+    draws = sampler.sample(2000, seed=0)
+    assert abs(draws.log_z - QUARTIC.log_z) < 4 * draws.log_z_se
 
 
 def test_a_round_that_is_worse_ends_the_fit_and_the_earlier_one_is_kept(monkeypatch):

@@ -1,6 +1,7 @@
 """Reading, watching and continuing a sampler, with either method."""
 
 import math
+import pickle
 import warnings
 
 import pytest
@@ -122,6 +123,33 @@ def test_training_that_is_stopped_keeps_its_steps_and_goes_on(method):
     sampler.train(2, seed=0, progress=False)
     assert kept and len(sampler.losses) == 8
     assert not torch.equal(before, sampler.sample(9, seed=0).particles)
+
+
+@each
+def test_an_interrupted_fit_hands_over_the_sampler_of_its_last_step(method):
+    seen = []
+
+    def interrupt(step, loss, sampler):
+        if step == 3:
+            seen.append(sampler.sample(9, seed=0).particles)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fit(method, callback=interrupt)
+    assert torch.allclose(stop.value.sampler.sample(9, seed=0).particles, seen[0], atol=1e-5)
+
+
+def test_a_diverged_fit_hands_over_its_sampler_and_its_error_still_pickles():
+    factors = iter([1.0, 1.0, math.nan])
+
+    def loss(model, states, generator):
+        return next(factors) * rbds.paper.total_loss(model, states, generator)
+
+    with pytest.raises(rbds.bsde.DivergedError) as stop:
+        fit(rbds.paper, loss=loss)
+    assert len(stop.value.sampler.losses) == 2
+    assert stop.value.sampler.sample(9, seed=0).particles.isfinite().all()
+    assert pickle.loads(pickle.dumps(stop.value)).step == 3
 
 
 def test_a_loaded_sampler_trains_as_the_one_that_was_saved(tmp_path):

@@ -10,6 +10,7 @@ from torch import Generator
 
 from rbds.bsde.adjoint.loss import total_loss
 from rbds.bsde.adjoint.networks import Model
+from rbds.bsde.adjoint.rounds import Best
 from rbds.bsde.adjoint.settings import Settings, ladder
 from rbds.bsde.adjoint.states import MovingParticles
 from rbds.bsde.diffusion import Beta, Grid
@@ -17,14 +18,15 @@ from rbds.bsde.losses import Loss
 from rbds.bsde.method import Choice, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
-from rbds.bsde.sampler import Callback, Sampler, solve
+from rbds.bsde.sampler import Callback, Sampler
+from rbds.bsde.training import DivergedError
 from rbds.density import parse_names
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import LogProb
-from rbds.draws.weights import log_mean
 from rbds.mcmc.particles import Particles
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 from rbds.tools.soap import Soap
+from rbds.tools.stopping import handing_over
 
 MAX_DIM = 100  # the network is 128 units wide, and cannot correct more directions than that
 
@@ -34,14 +36,6 @@ ROUNDS = (1600, 4000, 12_000)
 # The particles lag behind π in its sharpest places, so the grid is made for a target with this
 # many times their information.
 _UNSEEN_DETAIL = 10.0
-
-# A round is judged by the ELBO of fresh paths. The lowest log weights are left out of it, as they
-# would make it too noisy.
-_JUDGING_PATHS = 2048
-_LOWEST_LEFT_OUT = 10
-
-# Training ends once the ELBO is within this many nats of log Z. The ESS is then about 0.95.
-_GOOD_ENOUGH = 0.025
 
 
 def assemble(
@@ -93,7 +87,8 @@ def fit(
 
     Tempering and climbs supply the training states. Training runs in up to three rounds, each with
     new units and a new network, and stops once the fit is good or a round gains nothing. Drawing
-    uses no Markov chain and no resampling.
+    uses no Markov chain and no resampling. A fit that is stopped, is interrupted or diverges keeps
+    its best round, which may be an earlier one.
 
     Args:
         log_prob: The log-density, from (n, dim) to (n,), in torch operations.
@@ -133,33 +128,23 @@ def fit(
     else:
         rounds = [math.ceil(effort * steps) for steps in ROUNDS]
 
-    losses: list[float] = []
-    previous = None
-    previous_elbo = -math.inf
-    for steps in rounds:
-        beta = changes.get("beta", beta_for(particles))
-        s = s.but(train_steps=steps, beta=beta)
-        sampler = solve(CHOICE, particles, s, own, rng, progress, callback, losses)
-        stopped_by_callback = len(sampler.losses) < len(losses) + steps
-        if len(rounds) == 1 or stopped_by_callback:
-            break
-        elbo, gap = _elbo_and_gap(sampler._method, rng)
-        if gap < _GOOD_ENOUGH:
-            break
-        # An ELBO of -inf says nothing of which round is the better, so training then goes on.
-        if previous is not None and -math.inf < elbo <= previous_elbo:
-            return previous
-        losses = sampler.losses
-        previous = sampler
-        previous_elbo = elbo
-        particles = particles.in_new_units()
-    return sampler
-
-
-def _elbo_and_gap(method: Method, rng: Generator) -> tuple[float, float]:
-    """The ELBO of fresh paths, and how far it lies below their estimate of log Z."""
-    _, log_weights = method.draw(_JUDGING_PATHS, rng)
-    log_weights = log_weights.nan_to_num(-math.inf)
-    ascending = log_weights.sort().values
-    elbo = float(ascending[_LOWEST_LEFT_OUT:].mean())
-    return elbo, log_mean(log_weights) - elbo
+    best = Best()
+    with handing_over(lambda: best.sampler, KeyboardInterrupt, DivergedError):
+        for steps in rounds:
+            beta = changes.get("beta", beta_for(particles))
+            s = s.but(train_steps=steps, beta=beta)
+            sampler = Sampler(CHOICE, particles, s, s.grid(), own, rng)
+            best.begin(sampler)
+            try:
+                stopped = sampler._train(s, rng, progress, callback)
+            except KeyboardInterrupt:
+                best.consider_unfinished(sampler, rng)
+                raise
+            if stopped or len(rounds) == 1:
+                best.consider_unfinished(sampler, rng)
+                break
+            if not best.should_go_on_after(sampler, rng):
+                break
+            particles = particles.in_new_units()
+    assert best.sampler is not None
+    return best.sampler
