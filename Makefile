@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# One thread for each process. And glibc keeps freed tensors' memory, as asking for it again is slow.
+TEST_ENV := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824
 
 .PHONY: book lab test planted tables reproduce bench
 
@@ -14,7 +16,7 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder --nbval $(ARGS)
+	$(TEST_ENV) $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder --nbval $(ARGS)
 
 planted: $(READY)
 	$(BIN)/python tests/planted_errors.py $(ARGS)

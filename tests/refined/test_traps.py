@@ -1,6 +1,7 @@
 """Models that a sampler can get wrong in silence. Each must come out right, and with no warning."""
 
 import math
+import os
 import subprocess
 import sys
 
@@ -169,7 +170,8 @@ before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 density.evaluate(y), density.log_prob(y)
 print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
 """
-    assert float(subprocess.check_output([sys.executable, "-c", code])) < 50
+    as_for_a_user = {name: value for name, value in os.environ.items() if "MALLOC" not in name}
+    assert float(subprocess.check_output([sys.executable, "-c", code], env=as_for_a_user)) < 50
 
 
 def test_modes_that_the_search_was_still_finding_are_warned_of():
