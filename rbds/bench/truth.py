@@ -15,7 +15,7 @@ from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 
 _LEVELS = doubles([0.05, 0.25, 0.5, 0.75, 0.95])
-_SEED = 2**40  # far from those of the contenders
+_SEED = 2**40  # a CPU generator reads only 32 bits of a seed, so this draws as 0 does
 _BATCH = 50_000
 _EXACT_BATCHES = 20
 _WEIGHTED_BATCHES = 30

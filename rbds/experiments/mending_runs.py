@@ -32,7 +32,7 @@ from rbds.targets.propagation import Mesh, follow
 from rbds.tools.checks import seeded
 
 _BOX_MISSES = 5e-4  # of each marginal law, on each side
-_BOX_SEED = 2**41  # which no run has
+_BOX_SEED = 2**41  # a CPU generator reads only 32 bits of a seed, so this draws as 0 does
 
 
 def with_box(target: Target) -> Target:

@@ -19,7 +19,8 @@ from rbds.targets.field import five_modes, in_other_units
 from rbds.tools.checks import seeded
 
 _SPARE_STARTS = 256  # for particles that begin where the density is zero
-# These are added to a seed, so that a mixture, its units and its fit share no random numbers.
+# Added to a seed to give a mixture, its units and its fit their own random numbers. They do not yet
+# do so, since a CPU generator reads only 32 bits of a seed.
 _UNITS_STREAM = 2**32
 _FIT_STREAM = 2**33
 
