@@ -37,7 +37,7 @@ from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.problem import pose
 from rbds.refined.proposal import Proposal, propose
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import search
+from rbds.mcmc.search import search
 from rbds.report import figures, page
 from rbds.tools.randomness import categorical, log_normal
 

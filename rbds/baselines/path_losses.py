@@ -5,6 +5,7 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import pad
 
 from rbds.bsde.adjoint import networks
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.adjoint.settings import Settings
 from rbds.bsde.adjoint.states import MovingParticles
 from rbds.bsde.diffusion import Grid
@@ -12,7 +13,6 @@ from rbds.bsde.losses import draw_batch, euler_residuals
 from rbds.bsde.networks import perceptron, time_features
 from rbds.bsde.paths import simulate, transport
 from rbds.bsde.states import noised
-from rbds.mcmc.particles import Particles
 from rbds.tools.calculus import value_and_gradient
 from rbds.tools.randomness import integers, log_normal, normal
 

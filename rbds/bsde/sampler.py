@@ -102,7 +102,7 @@ class Sampler:
             self._coverage = coverage(self._method, self._density, seeded(0, self._device))
         draws = Draws(x, log_weights, self._density.names, eubo=self._coverage.eubo)
         advice = self._choice.advice
-        draws.warn_if_unreliable(advice)
+        draws.check().warn()
         missed = self._coverage.missed_share(draws.log_z)
         if missed > _WORTH_A_WARNING:
             text = f"the draws miss a part of the target, with perhaps {missed:.0%} of its mass."

@@ -113,7 +113,8 @@ class Density:
 
     def log_prob(self, y: Tensor) -> Tensor:
         """The log-density, with no gradient. It is minus infinity where the function fails."""
-        return self.evaluate(y, gradient=False).log_p
+        log_p = self.raw(y, gradient=False, retries=_RETRIES).log_p
+        return log_p.nan_to_num(-math.inf, posinf=-math.inf, neginf=-math.inf)
 
     def user_log_prob(self, y: Tensor) -> Tensor:
         """The user's own term of the log-density, without the Jacobian or the prior."""
@@ -141,7 +142,7 @@ class Density:
             points.score.copy_(self.differences(points, inward * math.log(2)))
         if any_clamped:
             _extrapolate(points, y - clamped)
-        if not gradient:
+        if any_clamped and not gradient:
             points.score.zero_()
         return points._replace(x=y)
 

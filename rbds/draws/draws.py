@@ -21,10 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ReliabilityWarning(UserWarning):
-    """A check of the draws failed, so estimates from them may be wrong."""
-
-
 def _without_slashes(variables: dict[str, Any]) -> dict[str, Any]:
     """ArviZ 1 keeps variables in a tree, whose paths are split at "/"."""
     renamed: dict[str, Any] = {}
@@ -46,7 +42,7 @@ class Draws:
         particles: The raw draws, (n, dim), in the user's space.
         log_weights: Their log weights, (n,). The mean weight is an unbiased estimate of ∫π.
         names: One name for each coordinate.
-        evidence: What the fit learnt from outside its own draws, if it looked.
+        evidence: What the sampler knows from outside its own draws. `check` reports it.
         evaluations: At how many points `rbds.sample` evaluated the density, its fit included.
         eubo: The mean log weight of paths that were made backwards, from points that stand for π.
             It estimates an upper bound on log ∫π, as far as those points do stand for it.
@@ -171,20 +167,6 @@ class Draws:
     def check(self) -> reliability.Report:
         """Each check of these draws, with its figure, its verdict, and what to try."""
         return reliability.report(self.log_weights, self.log_z_se, self.pareto_k, self.evidence)
-
-    def warn_if_unreliable(self, advice: str) -> None:
-        """Warn of the checks that failed, and pass on the sampler's own advice."""
-        failed = [check for check in self.check().values() if check.verdict == "failed"]
-        if not failed:
-            return
-        sentences = ["Estimates and their errors may be off."]
-        for check in failed:
-            sentences.append(check.finding)
-            # A check advises options of `rbds.fit`, which is the only fit that leaves evidence.
-            if self.evidence is not None:
-                sentences.append(check.advice)
-        sentences.append(advice)
-        warnings.warn(" ".join(sentences), ReliabilityWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         return (

@@ -8,13 +8,13 @@ import torch
 from torch import Generator, Tensor
 
 from rbds import bsde, mended, paper
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.states import noised
 from rbds.density import parse_names
 from rbds.density.bounds import Bounds
 from rbds.experiments.ingredients import variant
 from rbds.experiments.measures import draw_from, mean_w1, runner, timed, train_and_draw
 from rbds.experiments.run import Record
-from rbds.mcmc.particles import Particles
 from rbds.targets import Target
 from rbds.targets.base import doubles
 from rbds.targets.propagation import total_variation

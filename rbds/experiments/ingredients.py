@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 
 from rbds.baselines import path_losses
 from rbds.bsde.adjoint.choice import assemble, beta_for
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.adjoint.settings import Settings
 from rbds.bsde.method import Method
-from rbds.mcmc.particles import Particles
 from rbds.mcmc.whitening import Whitening
 from rbds.tools.checks import one_of
 

@@ -78,8 +78,7 @@ def run_smc(
     density = examine(target.log_prob, bounds, True, cloud, rng)
     spare = find_starts(density, cloud, _SPARE_STARTS, rng)
     wide = Components.single(cloud.centre, cloud.spread.diag())
-    _, log_z = temper(density, wide, particles, moves, spare, rng)
-    return {"log_z": log_z}
+    return {"log_z": temper(density, wide, particles, moves, spare, rng).log_z}
 
 
 @runner

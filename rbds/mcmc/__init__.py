@@ -1,1 +1,1 @@
-"""Tempering, climbs and Hamiltonian moves: the particles of `rbds.bsde.fit` and `rbds.fit`."""
+"""The search that every sampler with gradients shares, and its tools. Start at `search.py`."""

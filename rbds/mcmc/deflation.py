@@ -1,9 +1,11 @@
-"""Looking for more modes in the units of those that are known, where those explain too little.
+"""Looking for narrower modes, with probes around those that are known.
 
-From far away, BFGS always reaches the widest mode. A narrower one has a bounded basin, which few
-random starts hit. But a value is far cheaper than a climb. So we probe many points around the known
-peaks, and climb only from those where π most exceeds the peaks' own Gaussians. Taking out what is
-known, in order to find what is not, is called deflation.
+From far away, a climb always reaches the widest mode. A narrower one is the higher only within a
+ball, which few random starts hit. But a value is far cheaper than a climb. So we probe up to
+millions of points, and climb only from those where π most exceeds the known peaks' Gaussians.
+Taking out what is known, in order to find what is not, is called deflation.
+
+All of this works in units in which the widest peak is a standard normal.
 """
 
 import math
@@ -14,122 +16,221 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points
 from rbds.mcmc.climbing import climb
-from rbds.mcmc.lattice import work_of_a_point
-from rbds.mcmc.peaks import NEW_MASS, PER_MODE, Peaks, add_peaks, most_peaks
+from rbds.mcmc.components import Components
+from rbds.mcmc.lattice import BUDGET_SHARE, work_of_a_point
+from rbds.mcmc.modes import CLIMBS_PER_MODE, Modes
+from rbds.mcmc.peaks import Peaks
 from rbds.tools.randomness import integers, normal, uniform
 
-_WORK = 1e7  # of a look around a lone peak: a thirtieth of a second, since most have no other
-_FEWEST_PROBES = 256  # around a lone peak, however costly the function is
-_MOST_PROBES = 8192  # around a lone peak, however cheap the function is
-_LONE_RUNS = 32  # of BFGS, in a look around a lone peak
-_MOST_RUNS = 512  # of BFGS, in a look around several peaks
-_SEVERAL = 16  # times as many probes, once a second mode has shown that there may be more
-# A basin's share of the space shrinks with each dimension. So the probes around several modes grow
-# by this factor for each, until they reach `_SEVERAL`.
-_GROWTH = 1.5
-_MOST_ROUNDS = 8
-_FARTHEST = 1000.0  # widths of the widest peak, in each coordinate
-_FROM_ORIGIN = 0.25  # the share of the probes that are centred on the starting cloud
-_AT_SPACING = 0.75  # the share of the probes whose radius is from ¼ to 2 times a known peak's
-_LONGEST_PUSH = 1.5  # away from a known peak, in its distances from the centre
-_UNEXPLAINED = 1.0  # nats
+_WORK = 3e8  # of one look: about half a second
+_PRODUCTS_PER_WORK = 64  # multiplications within a matrix product that cost one unit of work
+_FEWEST_PROBES = 256  # in one look, however costly the function is
+# About one probe in 30 / ρ^dim meets a mode that is ρ times as wide as the widest. In very few
+# dimensions, a look ends once it would meet a mode as fine as this.
+_PROBES_PER_BALL = 30
+_FINEST = 0.03
+
+# The looks in a row that must find nothing: around a lone peak, around several, and where the
+# search falls short. In 50 dimensions, ten times the last would find modes only 5% narrower.
+_LONE_LOOKS = 1
+_SEVERAL_LOOKS = 2
+_UNSURE_LOOKS = 8
+_MOST_LOOKS = 24
+
+# A volley is a set of probes from one normal law. Each gives at most one climb.
+_VOLLEY = 8192  # probes, at most
+_FEWEST_VOLLEYS = 32
+_MOST_VOLLEYS = 512  # that are asked for on account of many modes
+# A mode at the distance D is met most often at a radius of about D / √dim. Nearer than these radii,
+# it would hardly be a mode of its own. Most volleys go here, and a few go on from here.
+_NEAR = (1.3, 8.0)
+_FAR = (8.0, 1000.0)
+_FAR_SHARE = 1 / 8
+# Modes often lie scattered around some middle. Then they are on its far side from a known one.
+_SCATTERED_SHARE = 1 / 4
+_SCATTERED = (0.25, 2.0)  # radii, in those of the known peak as seen from the middle
+_LONGEST_PUSH = 1.5  # beyond the middle, in distances of the known peak from it
+_FROM_ORIGIN = 0.25  # the share of the middles that are the origin, and not the peaks' mean
+
+_UNEXPLAINED = 1.0  # nats between π and the Gaussians
 _CAUTION = 0.1  # of a first step, which must not leap out of a narrower mode's basin
-_MADE_UP = 32  # modes on which the probes are tried
+_MADE_UP = 9  # modes on which the probes are tried, to measure how narrow a one they would meet
 _APART = 4.0  # widths in each coordinate, from a lone peak to a made-up mode. It hardly matters.
-_UNEQUAL = 0.95  # a ratio of two modes' widths, beyond what a slight skew would give
-_LEVEL = 0.2  # nats in one width. A steeper top is a run that stalled in a funnel, and no mode.
-_BLOCK = 2**18  # numbers at a time, which then stay in the cache
+_BLOCK = 2**17  # numbers at a time, which then stay in the cache
 
 
-class Reach(NamedTuple):
-    """What a look could have missed, and whether there is cause to expect such a mode."""
+class _Known(NamedTuple):
+    """The known peaks. Points y in the widest one's units are at x = centre + root @ y."""
 
-    narrowest_mode: float = 0.0  # beside the widest, that had an even chance of being found
-    widths_differ: bool = False  # among the modes that were found
+    gaussians: Components
+    heights: Tensor  # of log π at the peaks
+    widest: int
+    centre: Tensor  # their mean
+
+    @classmethod
+    def of(cls, peaks: Peaks) -> "_Known":
+        gaussians = peaks.components()
+        widest = int(gaussians.log_volumes.argmax())
+        return cls(gaussians, peaks.tops.log_p[peaks.heavy], widest, gaussians.means.mean(0))
+
+    @property
+    def root(self) -> Tensor:
+        return self.gaussians.roots[self.widest]
+
+    @property
+    def places(self) -> Tensor:
+        return self.inward(self.gaussians.means)
+
+    def inward(self, x: Tensor) -> Tensor:
+        return (x - self.centre) @ self.gaussians.whiteners[self.widest].T
+
+    def outward(self, y: Tensor) -> Tensor:
+        return torch.addmm(self.centre, y, self.root.T)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """What log π would be, if it had only these peaks and they were Gaussian."""
+        each = self.heights[:, None] - self.gaussians.distances(x) / 2
+        return each.logsumexp(0) if len(each) > 1 else each[0]
 
 
-def deflate(
-    density: Density, peaks: Peaks, origin: Tensor, effort: float, rng: Generator
-) -> tuple[Peaks, int, Reach]:
-    """Look in rounds, until one finds no more mass.
-
-    Returns the peaks, how many were known before the last round, and that round's reach.
-    """
-    paid = _WORK / work_of_a_point(density)
-    affordable = effort * min(max(paid, _FEWEST_PROBES), _MOST_PROBES)
-    several = affordable * min(_GROWTH ** min(density.dim - 6, _SEVERAL), _SEVERAL)
-    for _ in range(_MOST_ROUNDS):
-        known = len(peaks.roots)
-        modes = int((peaks.log_masses.softmax(0) > NEW_MASS).sum())
-        runs = min(PER_MODE * modes, _MOST_RUNS) if modes > 1 else _LONE_RUNS
-        rivals = math.ceil((affordable if modes == 1 else several) / runs)
-        tops, narrowest = _look(density, peaks, origin, runs, rivals, rng)
-        peaks = add_peaks(density, peaks, tops)
-        masses = peaks.log_masses.softmax(0)
-        if float(masses[known:].sum()) < NEW_MASS or len(masses) == most_peaks(density.dim):
+def deflate(density: Density, modes: Modes, origin: Tensor, effort: float, rng: Generator) -> Modes:
+    """Look again and again, until enough looks in a row have found no more mass."""
+    in_vain = 0
+    for _ in range(_MOST_LOOKS):
+        if modes.full or in_vain >= _patience(modes):
             break
-    level = (peaks.tops.score[:, None] @ peaks.roots).norm(dim=(1, 2)) < _LEVEL
-    log_volumes = (peaks.log_masses - peaks.tops.log_p)[level & (masses > NEW_MASS)]
-    widths = (log_volumes / density.dim).exp()
-    unequal = len(widths) > 1 and bool(widths.min() < _UNEQUAL * widths.max())
-    return peaks, known, Reach(narrowest, unequal)
+        if in_vain == 0:
+            known = _Known.of(modes.peaks)
+            made_up = _made_up_modes(known, rng)
+            met = torch.ones_like(made_up[:, 0])
+        probes = _affordable(density, len(known.gaussians), effort)
+        volleys = _volleys(known, origin, _count_of_volleys(probes, modes), rng)
+        starts, widths = _probe(density, known, volleys, probes, made_up, rng)
+        met = met.minimum(widths)
+        modes = modes.after(density, _tops(density, known, starts))
+        modes = modes._replace(narrowest=float(met.median()))
+        in_vain = in_vain + 1 if modes.settled else 0
+    return modes
 
 
-def _look(
-    density: Density, peaks: Peaks, origin: Tensor, runs: int, rivals: int, rng: Generator
-) -> tuple[Points, float]:
-    """The tops that BFGS reaches, each from the least explained of some rival probes.
+def _patience(modes: Modes) -> int:
+    if modes.reach().falls_short:
+        return _UNSURE_LOOKS
+    return _SEVERAL_LOOKS if modes.weighty > 1 else _LONE_LOOKS
 
-    It works in coordinates y in which the peaks' mean is 0, and the widest is a standard normal.
-    """
-    known = peaks.components()
-    heights = peaks.tops.log_p[peaks.heavy]
+
+def _affordable(density: Density, gaussians: int, effort: float) -> float:
+    """The probes in one look: more for a cheaper function."""
     dim = density.dim
-    centre = known.means.mean(0)
-    widest = known.log_volumes.argmax()
-    top = heights.max()
-    root = known.roots[widest]
-    whitener = known.whiteners[widest]
-    places = (known.means - centre) @ whitener.T
-    origin = whitener @ (origin - centre)
+    own_work = gaussians * dim * (1 + dim / _PRODUCTS_PER_WORK)
+    paid = max(_WORK / (work_of_a_point(density) + own_work), _FEWEST_PROBES)
+    # The comparison is in logs, as the number that is needed can be too large for a float.
+    log_needed = math.log(_PROBES_PER_BALL) - dim * math.log(_FINEST)
+    wanted = effort * math.exp(min(math.log(paid), log_needed))
+    return min(wanted, BUDGET_SHARE * density.meter.left)
+
+
+def _count_of_volleys(probes: float, modes: Modes) -> int:
+    count = max(math.ceil(probes / _VOLLEY), _FEWEST_VOLLEYS)
+    if modes.weighty == 1:
+        return count
+    return max(count, min(CLIMBS_PER_MODE * modes.weighty, _MOST_VOLLEYS))
+
+
+class _Volleys(NamedTuple):
+    """The mean (count, dim) of each volley's law, and its standard deviation (count, 1)."""
+
+    centres: Tensor
+    radii: Tensor
+
+
+def _volleys(known: _Known, origin: Tensor, count: int, rng: Generator) -> _Volleys:
+    """Each volley is near a known peak, far around it, or on the other side of a middle."""
+    kind, rung, push, anchor = uniform(rng, 4, count, 1)
+    peaks = known.places[integers(rng, len(known.gaussians), count)]
+    radii = torch.where(kind < _FAR_SHARE, _ladder(_FAR, rung), _ladder(_NEAR, rung))
+
+    middles = known.inward(origin).expand_as(peaks)
+    if len(known.gaussians) > 1:  # their mean is the point 0
+        middles = middles.where(anchor < _FROM_ORIGIN, 0)
+    away = middles - peaks
+    spacing = away.square().mean(1, keepdim=True).sqrt()
+    scattered = (kind > 1 - _SCATTERED_SHARE) & (spacing > 1)
+    centres = torch.where(scattered, middles + _LONGEST_PUSH * push * away, peaks)
+    radii = torch.where(scattered, spacing * _ladder(_SCATTERED, rung), radii)
+    return _Volleys(centres, radii)
+
+
+def _ladder(ends: tuple[float, float], rung: Tensor) -> Tensor:
+    """From the first end to the second in equal ratios, as `rung` goes from 0 to 1."""
+    low, high = ends
+    return low * (high / low) ** rung
+
+
+def _made_up_modes(known: _Known, rng: Generator) -> Tensor:
+    """Places where another mode might be: scattered as the known ones are."""
+    count, dim = known.gaussians.means.shape
+    spread = _APART
+    if count > 1:  # a new point varies more about the mean than those that the mean came from
+        spread = float(known.places.square().mean() * (count + 1) / (count - 1)) ** 0.5
+    return spread * normal(rng, _MADE_UP, dim)
+
+
+def _probe(
+    density: Density,
+    known: _Known,
+    volleys: _Volleys,
+    probes: float,
+    made_up: Tensor,
+    rng: Generator,
+) -> tuple[Tensor, Tensor]:
+    """The least explained probe of each volley that has one, and `_widths_met` for them all."""
+    dim = density.dim
+    size = max(math.ceil(probes / len(volleys.radii)), 1)
+    at_once = max(_BLOCK // (size * dim), 1)
+    top = known.heights.max()
+    starts = []
+    widths = []
+    for centres, radii in zip(*(part.split(at_once) for part in volleys), strict=True):
+        noise = normal(rng, len(radii), size, dim, dtype=torch.float32)  # far faster to draw
+        y = noise.double().mul_(radii[:, None]).add_(centres[:, None]).view(-1, dim)
+        x = known.outward(y)
+        log_p = density.log_prob(x)
+        log_q = known.log_prob(x)
+
+        # How far π has fallen from the top, as a share of what the Gaussians have.
+        falls = (top - log_p) / (top - log_q).clamp_min(_UNEXPLAINED)
+        excess = log_p - log_q
+        least, best = falls.where(excess > _UNEXPLAINED, math.inf).view(-1, size).min(1)
+        first_rows = torch.arange(0, len(y), size, device=y.device)
+        chosen = (first_rows + best)[least.isfinite()]
+        starts.append(y[chosen])
+
+        # A new mode shows at a start, or where the Gaussians are right. Elsewhere it may not.
+        telling = (excess.abs() < _UNEXPLAINED).index_fill_(0, chosen, True)
+        below_widest = (known.heights[known.widest] - log_q).clamp_min(0)
+        widths.append(_widths_met(made_up, y, below_widest.where(telling, 0)))
+    return torch.cat(starts), torch.stack(widths).amin(0)
+
+
+def _widths_met(modes: Tensor, y: Tensor, falls: Tensor) -> Tensor:
+    """For each of the `modes`, the least width ρ at which it would be the higher at some probe.
+
+    At the probes `y`, the known density has fallen by `falls`. A mode as heavy as the widest is
+    higher where |y - mode|² / ρ² < 2 falls - 2 dim log ρ. At ordinary widths, 2 log ρ is near -1.
+    """
+    squares = torch.addmm(y.square().sum(1), modes, y.T, alpha=-2)
+    squares += modes.square().sum(1, keepdim=True)
+    squares /= 2 * falls + y.shape[1]
+    return squares.amin(1).clamp_min(0).sqrt()
+
+
+def _tops(density: Density, known: _Known, starts: Tensor) -> Points:
+    """Where climbs from the `starts` come to rest."""
 
     def evaluate(y: Tensor) -> Points:
-        _, log_p, score = density.evaluate(torch.addmm(centre, y, root.T))
-        return Points(y, log_p, score @ root)
+        _, log_p, score = density.evaluate(known.outward(y))
+        return Points(y, log_p, score @ known.root)
 
-    spread = (places.square().mean() * (len(known) + 1) / max(len(known) - 1, 1)).sqrt()
-    made_up = (spread if len(known) > 1 else _APART) * normal(rng, _MADE_UP, dim)
-    starts = []
-    met = []
-    for block in torch.arange(runs).split(max(_BLOCK // (rivals * dim), 8)):
-        y = _probes(places, origin, len(block) * rivals, rng)
-        x = torch.addmm(centre, y, root.T)
-        log_p = density.log_prob(x)
-        log_q = (heights[:, None] - known.distances(x) / 2).logsumexp(0)
-        depths = torch.where(log_p > log_q + _UNEXPLAINED, (top - log_p) / (top - log_q), math.inf)
-        groups = log_q.argsort().view(-1, rivals)  # alike in depth, so every radius gets starts
-        least, best = depths[groups].min(1)
-        chosen = groups.gather(1, best[:, None])[least.isfinite(), 0]
-        starts.append(y[chosen])
-        # A new mode shows at a start, or where the Gaussians are right. Elsewhere it may not.
-        telling = ((log_p - log_q).abs() < _UNEXPLAINED).index_fill_(0, chosen, True)
-        falls = (heights[widest] - log_q).clamp_min(0) * telling
-        # The width at which a made-up mode, as heavy as the widest, rises above it at a probe.
-        met.append((torch.cdist(made_up, y).square() / (2 * falls + dim)).amin(1).sqrt())
-    first = evaluate(torch.cat(starts))
-    ends, arrived = climb(evaluate, first, torch.full_like(first.x, _CAUTION))
-    tops = density.evaluate(torch.addmm(centre, ends.x[arrived], root.T))
-    return tops, min(float(torch.stack(met).amin(0).median()), 1.0)
-
-
-def _probes(places: Tensor, origin: Tensor, count: int, rng: Generator) -> Tensor:
-    """Points over a ladder of radii, pushed to the side away from one of the peaks' `places`."""
-    anchor, near, push, rung = uniform(rng, 4, count, 1)
-    dim = places.shape[1]
-    centres = origin * (anchor < _FROM_ORIGIN)
-    away = centres - places[integers(rng, len(places), count)]
-    spacing = away.norm(dim=1, keepdim=True) / math.sqrt(dim)
-    spaced = (near < _AT_SPACING) & (spacing > 1)
-    radii = torch.where(spaced, spacing * 8**rung / 4, _FARTHEST**rung)
-    noise = normal(rng, count, dim, dtype=torch.float32)  # far faster to draw
-    return centres.addcmul_(push, away, value=_LONGEST_PUSH).addcmul_(radii, noise)
+    ends, arrived = climb(evaluate, evaluate(starts), torch.full_like(starts, _CAUTION))
+    return density.evaluate(known.outward(ends.x[arrived]))

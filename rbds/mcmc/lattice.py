@@ -23,7 +23,7 @@ _FEWEST = 10  # log₂ of the fewest points
 _MOST = 24  # log₂ of the most points with any effort, since a point takes some 30 bytes
 _LATTICES_TRIED = 8  # at most, of which the most even one is kept
 _TRIAL_NUMBERS = 2**20  # that trying the lattices may take
-_BUDGET_SHARE = 0.1  # of max_evaluations
+BUDGET_SHARE = 0.1  # of max_evaluations, that one scan or one look may take
 _BLOCK = 2**17
 
 
@@ -35,7 +35,7 @@ def affordable(density: Density, effort: float) -> int:
     """How many points a scan may have: a power of two, and more for a cheaper function."""
     paid = math.log2(_WORK / work_of_a_point(density))
     wanted = round(min(paid, _FINEST.get(density.dim, _COARSE)) + math.log2(effort))
-    most = min(_MOST, math.log2(_BUDGET_SHARE * max(density.meter.left, 1)))
+    most = min(_MOST, math.log2(BUDGET_SHARE * max(density.meter.left, 1)))
     return int(2 ** max(math.floor(min(wanted, most)), _FEWEST))
 
 

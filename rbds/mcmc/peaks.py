@@ -10,8 +10,6 @@ from rbds.density import Density, Points
 from rbds.mcmc.components import Components
 
 MOST_PEAKS = 1024
-NEW_MASS = 0.003  # the share of the peaks' mass that a wave must add for another to follow
-PER_MODE = 50  # runs of BFGS. A basin a tenth of the average is then hit 99 times in 100.
 _MATRIX_NUMBERS = 2**22  # in all the peaks' Gaussians: 32 MB
 _LEAST_MASS = 1e-6  # of a peak that is kept, beside the heaviest
 _RESOLVED = 1e-13  # a width below this share of its place is rounding, not a peak
@@ -31,6 +29,11 @@ class Peaks(NamedTuple):
 
     tops: Points
     roots: Tensor
+
+    @classmethod
+    def none(cls, like: Points) -> "Peaks":
+        dim = like.x.shape[1]
+        return cls(like.take(slice(0)), like.x.new_empty(0, dim, dim))
 
     @property
     def log_masses(self) -> Tensor:

@@ -10,6 +10,7 @@ from rbds.density import Density, Points, faults
 from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.prior import Prior
+from rbds.draws.reliability import Check
 from rbds.mcmc.cloud import Cloud
 
 _LONE_TRIALS = 256  # enough to meet a domain that is 2% of the cloud
@@ -66,7 +67,9 @@ def find_starts(density: Density, cloud: Cloud, count: int, generator: Generator
     )
 
 
-def check_sound(density: Density, cloud: Cloud, typical: Points, generator: Generator) -> None:
+def check_sound(
+    density: Density, cloud: Cloud, typical: Points, generator: Generator
+) -> dict[str, Check]:
     """Refuse a density that is too coarse, improper or broken, judged from `typical` points."""
     faults.check_precision(density, typical)
     if density.prior is None:
@@ -74,8 +77,7 @@ def check_sound(density: Density, cloud: Cloud, typical: Points, generator: Gene
     # A search passes over broken gradients, and a whole mode may lie among them.
     anywhere = density.raw(cloud.draw(512, generator), retries=math.inf if density.prior else 0)
     faults.check_slopes(density, anywhere, typical.log_p.median())
-    if density.prior:
-        faults.warn_of_blind_spot(density, anywhere)
+    return faults.blind_spot(density, anywhere) if density.prior else {}
 
 
 def where_to_look(density: Density) -> str:

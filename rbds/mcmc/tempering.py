@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -18,10 +19,18 @@ _FEWEST = 16  # particles in the support, below which they say nothing of its si
 _SPREADING = 10  # times the usual moves, for particles that are copies of a few
 
 
+class Tempered(NamedTuple):
+    """Particles at the end of a tempering."""
+
+    points: Points
+    log_z: float
+    arrived: bool  # False if the stages ran out, so that the points do not follow π
+
+
 def temper(
     density: Density, start: Components, count: int, moves: int, spare: Points, generator: Generator
-) -> tuple[Points, float]:
-    """Carry particles from the single Gaussian `start` to π. Returns them, and its log Z.
+) -> Tempered:
+    """Carry particles from the single Gaussian `start` to π, and estimate its log Z.
 
     If the Gaussian hardly ever lands in the support, the `spare` points stand in for its draws,
     and the estimate is NaN.
@@ -57,8 +66,8 @@ def temper(
         points = density.evaluate(blended.x)  # dividing by a tiny β would lose all digits
         faults.check_some_sound(density, points)
         if beta == 1:
-            return points, log_z
-    return points, math.nan
+            return Tempered(points, log_z, arrived=True)
+    return Tempered(points, math.nan, arrived=False)
 
 
 def _next_rise(log_ratio: Tensor, left: float) -> float:

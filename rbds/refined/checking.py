@@ -11,13 +11,14 @@ import torch
 from torch import Generator
 
 from rbds.density import Density
-from rbds.draws.reliability import Evidence
+from rbds.draws.reliability import SLIGHT_MASS, Check, Evidence, verdict
 from rbds.mcmc.peaks import most_peaks
+from rbds.mcmc.sample import Sample, round_size
+from rbds.mcmc.search import Found
 from rbds.refined.cost_model import CLOSE_ENOUGH, SOUND
-from rbds.refined.proposal import THIN, Proposal, Sample, round_size, weigh
+from rbds.refined.mixture.shortcut import MANY_DIM
+from rbds.refined.proposal import THIN, Proposal, weigh
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.shortcut import MANY_DIM
-from rbds.refined.search.stage import Found
 from rbds.refined.subset_simulation import Tail, defended, subset_simulation
 
 _MOVES = 2  # of a chain in one round, while the proposal is good
@@ -30,6 +31,17 @@ _HARMLESS = 1e-4  # mass in thin places: a tenth of a typical error of log Z
 _MOST_DEFENCES = 6  # rounds
 _MANY_DRAWS = 10**6  # for which a fit with no goal is defended
 _BEARABLE = 0.5  # what thin places may add to the mean squared weight before a defence repays
+
+ADVICE = (
+    "Draw more, fit again with a larger effort= or init_scale=, declare hard edges as bounds, or "
+    "reparametrise. For a smooth torch density in up to 100 dimensions, try rbds.bsde.fit."
+)
+STOPPED = Check(
+    math.nan,
+    "failed",
+    "The fit stopped at max_evaluations, or was interrupted, before it was finished and checked.",
+    "Allow more evaluations, or more time.",
+)
 
 
 def reweigh(
@@ -125,7 +137,7 @@ def diagnose(
     proposal: Proposal,
     sample: Sample,
     found: Found,
-    history: list[Round],
+    drift: Check,
     tail: Tail | None,
     rng: Generator,
 ) -> Evidence:
@@ -139,15 +151,28 @@ def diagnose(
     log_weights = proposal.retrace(density, chains.join(tail.points), rng)
     # With far fewer components than peaks, or a full list, the proposal does not rest on the list.
     most = min(2 * len(proposal.components), most_peaks(density.dim) // 2)
-    basin = min(-math.log(0.05) / found.tried, 1.0)
+    listed = found.direct is not None or 0 < len(found.peaks or ()) <= most
     return Evidence(
         log_weights=log_weights.nan_to_num(math.inf, math.inf),
         masses=torch.cat([covered.double() / count, tail.masses * tail.thin]),
-        drift=history[-1].log_z - history[-2:][0].log_z,
-        rested=at_rest(history),
-        late_modes=found.late_modes,
-        listed=found.direct is not None or 0 < len(found.peaks or ()) <= most,
-        smallest_basin=basin,
-        smallest_width=basin ** (1 / density.dim),
-        **found.reach._asdict(),
+        checks={"drift of log Z": drift} | found.checks(listed),
+        advice=ADVICE,
+        chased=True,
+    )
+
+
+def last_rise(history: list[Round]) -> float:
+    """How much log Z rose in the last round of fitting."""
+    return history[-1].log_z - history[-2].log_z if len(history) > 1 else 0.0
+
+
+def drift_check(rise: float, rested: bool) -> Check:
+    """A fit that has `rested` ended by itself, and not at its limit on rounds."""
+    return Check(
+        rise,
+        verdict(amiss=not rested, serious=rise > SLIGHT_MASS),
+        f"log Z changed by {rise:+.2g} in the last round of fitting. If the rounds ran out while "
+        "it rose, there is more mass: along a ridge or funnel, or without end if the density is "
+        "improper.",
+        "Check the priors, fit again with a larger effort=, or reparametrise.",
     )

@@ -1,6 +1,5 @@
 """`rbds.fit`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ from rbds.density.black_box import Pool
 from rbds.density.bounds import BoundPairs
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
-from rbds.draws import ReliabilityWarning
-from rbds.draws.reliability import STOPPED
+from rbds.density.progress import shown
+from rbds.draws.reliability import Report
+from rbds.refined.checking import STOPPED
 from rbds.refined.problem import INIT_SCALE, pose
-from rbds.refined.progress import shown
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
 from rbds.tools.archive import FilePath
@@ -90,7 +89,7 @@ def fit(
     with problem.running(recipe, checkpoint), shown(problem.density, progress):
         sampler = problem.solve(recipe)
     if sampler.stopped:
-        warnings.warn(" ".join(STOPPED[2:]), ReliabilityWarning, stacklevel=2)
+        Report(finished=STOPPED).warn()
     return sampler
 
 

@@ -1,16 +1,27 @@
 """The whole method on one screen."""
 
 import math
+from functools import partial
 
 from torch import Generator
 
 from rbds.density import Density
 from rbds.mcmc.cloud import Cloud
-from rbds.refined.checking import Round, at_rest, burden, defend, diagnose, reweigh
+from rbds.mcmc.search import search
+from rbds.refined.checking import (
+    Round,
+    at_rest,
+    burden,
+    defend,
+    diagnose,
+    drift_check,
+    last_rise,
+    reweigh,
+)
 from rbds.refined.correctors.choice import WILD, add_corrector
 from rbds.refined.cost_model import SOUND
 from rbds.refined.diffusion.training import train
-from rbds.refined.mixture.defensive import at_lost_peaks
+from rbds.refined.mixture.shortcut import from_peaks
 from rbds.refined.mixture.stage import (
     first_mixture,
     fit_mixture,
@@ -20,7 +31,6 @@ from rbds.refined.mixture.stage import (
 )
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import WITNESSES, Fitted, Keep, draft
-from rbds.refined.search.stage import search
 
 # Every kind of mixture is tried in the open rounds, and in rounds 2, 4, 8, ... of a rough fit.
 _OPEN_ROUNDS = 2
@@ -35,8 +45,7 @@ def method(
 
     `keep` is handed each draft, in case the evaluations run out.
     """
-    density.meter.announce("searching")
-    found = search(density, cloud, recipe, rng)
+    found = search(density, cloud, recipe.plan, rng, partial(from_peaks, recipe))
 
     density.meter.announce("fitting")
     sample = found.sample
@@ -51,9 +60,6 @@ def method(
         if mixture is None or not will_do(mixture, found, sample, recipe):
             early = done < _OPEN_ROUNDS or (sample.kl > SOUND and done.bit_count() == 1)
             mixture = fit_mixture(density, sample, mixture, early, recipe, rng)
-        if found.peaks is not None and recipe.lost_peaks:
-            components = at_lost_peaks(density, mixture.proposal, found.peaks, sample)
-            mixture = mixture._replace(components=components)
         draft(keep, mixture.proposal, sample)
         easy = slightly_skewed(found, sample)
         sample = reweigh(density, mixture.proposal, sample, recipe, rng, easy)
@@ -77,5 +83,6 @@ def method(
     draft(keep, proposal, sample)
 
     density.meter.announce("checking")
-    evidence = diagnose(density, proposal, sample, found, history, tail, rng)
+    drift = drift_check(last_rise(history), at_rest(history))
+    evidence = diagnose(density, proposal, sample, found, drift, tail, rng)
     return Fitted(proposal, evidence, sample.resample(WITNESSES, rng), steps)

@@ -1,7 +1,6 @@
 """`rbds.sample`: fit no more than the draws will repay, and draw until there are enough."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -12,11 +11,12 @@ from rbds.density.bounds import BoundPairs
 from rbds.density.density import Spent
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions
-from rbds.draws import Draws, ReliabilityWarning
-from rbds.draws.reliability import LOW_ESS
+from rbds.density.progress import shown
+from rbds.draws import Draws
+from rbds.draws.reliability import LOW_ESS, Check
+from rbds.mcmc.sample import round_size
+from rbds.refined.checking import ADVICE
 from rbds.refined.problem import INIT_SCALE, Problem, pose
-from rbds.refined.progress import shown
-from rbds.refined.proposal import round_size
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
 from rbds.tools.archive import FilePath
@@ -28,7 +28,7 @@ _MARGIN = 1.02  # on the draws that seem to be needed, so that the last batch is
 _DISAGREEING = 4.0  # standard errors. Missed mass can only lower log Z.
 _RESERVE = 0.2  # of max_evaluations, which the fit leaves for the draws
 _UNAUDITED = 0.7  # of what is left, that one batch may take. Looking into NaNs needs the rest.
-_OF_SEARCH = ("late modes", "smallest peak")  # checks
+_OF_SEARCH = ("late modes", "smallest peak", "blind spot")  # checks
 _BATCHES = 10  # at least so many steps of the bar, where each is a full round
 
 
@@ -98,11 +98,20 @@ def sample(
         draws = to_goal(problem, recipe, n_eff, lambda effective: bar.update(effective - bar.n))
     if _effective(draws) < n_eff:
         short = f"Only {_effective(draws):,} of {len(draws):,} draws are effective, not {n_eff:,}."
+        advice = ADVICE
         if problem.density.meter.spent:
+            advice = "Allow more evaluations."
             short += f" The run stopped at max_evaluations={max_evaluations:,}."
-        warnings.warn(f"{short} See draws.check().", ReliabilityWarning, stacklevel=2)
-    draws.warn_if_unreliable("See draws.check().")
+        draws = _failing(draws, "n_eff", _effective(draws), short, advice)
+    draws.check().warn()
     return draws
+
+
+def _failing(draws: Draws, name: str, figure: float, finding: str, advice: str) -> Draws:
+    """The draws, with one more check, which has failed."""
+    assert draws.evidence is not None
+    check = Check(figure, "failed", finding, advice)
+    return replace(draws, evidence=draws.evidence.adding(name, check))
 
 
 def _check_room(count: int, problem: Problem) -> None:
@@ -135,7 +144,7 @@ def to_goal(problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], 
         draws = _draw(sampler, problem, recipe, n_eff, tell)
     if first - draws.log_z > _DISAGREEING * math.hypot(first_error, draws.log_z_se):
         text = f"A first fit gave log Z {first:.3f}, so this one has probably missed some mass."
-        warnings.warn(f"{text} Try a larger effort=.", ReliabilityWarning, stacklevel=3)
+        return _failing(draws, "first fit", first - draws.log_z, text, "Try a larger effort=.")
     return draws
 
 

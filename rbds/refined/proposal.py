@@ -9,27 +9,15 @@ from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
 from rbds.density.problem import Stored
-from rbds.draws.weights import log_mean
 from rbds.mcmc.components import Components
 from rbds.mcmc.moves import Target, move
+from rbds.mcmc.sample import Sample, pool, round_size
 from rbds.refined.correctors.screen import Screen
 from rbds.refined.diffusion.kernel import Kernel
 from rbds.refined.mixture.coordinates import Coordinates
 from rbds.tools.randomness import systematic
 
-DRAWS = 8192  # in one round: enough to measure a KL of 0.01 nats, or a mode of 0.1%
-MOST_DIM_IN_FULL = 256  # above it, rounds shrink to fit in memory, and costly devices are left out
 THIN = math.log(10)  # the log weight above which the mixture counts as thin
-_ODD_DRAW = 0.001  # the share of draws with zero density that does not yet suggest a wall
-_NO_WEIGHT = 1e-12
-_TRUSTED = 0.3  # nats of KL, below which a large weight is news rather than noise
-_NEWS = 50.0  # times the mean weight: a draw that has met mass which the chains lack
-_LOUDEST = 0.01  # the most of a sample that one draw may claim
-
-
-def round_size(dim: int) -> int:
-    """The draws in one round."""
-    return DRAWS * MOST_DIM_IN_FULL // max(dim, MOST_DIM_IN_FULL)
 
 
 class Corrector(Protocol):
@@ -126,32 +114,17 @@ def propose(
     return q.draw(labels, rng) if kernel is None else kernel.draw(None, q, labels, rng)
 
 
-class Sample(NamedTuple):
-    """A weighted sample of π, and what it says of the proposal that it was weighed against."""
-
-    points: Points
-    weights: Tensor  # sum to one
-    log_z: float
-    kl: float  # KL(π ‖ proposal), over whole paths if there is a corrector
-    log_z_of_draws: float  # from the proposal's draws alone: rarely much too high
-    hits_walls: bool  # whether more than the odd draw had zero density
-
-    def resample(self, count: int, generator: Generator) -> Points:
-        return self.points.take(systematic(generator, self.weights, count))
-
-
 def weigh(
     density: Density,
     proposal: Proposal,
     chains: Points | None,
     generator: Generator,
-    audit: bool = True,
     count: int | None = None,
 ) -> Sample:
     """New draws of the proposal, and the `chains` from π, weighted together as one sample of π."""
 
     def evaluate(y: Tensor) -> Points:
-        if audit and chains is not None:
+        if chains is not None:
             return faults.audit(density, density.raw(y), chains)
         return density.evaluate(y)
 
@@ -162,50 +135,4 @@ def weigh(
     if chains is not None:
         points = points.join(chains)
         log_weights = torch.cat([log_weights, proposal.retrace(density, chains, generator)])
-    return pool(points, log_weights.nan_to_num(-math.inf, math.inf, -math.inf), count)
-
-
-def pool(points: Points, log_weights: Tensor, count: int, ratios: Tensor | None = None) -> Sample:
-    """One sample of π, from `count` weighted draws and, after them, any number of chains.
-
-    The KL is that of the weights, or of other log `ratios` π/q.
-    """
-    hits_walls = float(points.log_p[:count].isinf().double().mean()) > _ODD_DRAW
-    log_z_of_draws = log_mean(log_weights[:count])
-    chains = len(log_weights) - count
-    if chains:
-        weights, log_z = bridge(log_weights, chains)
-    else:
-        weights = log_weights.softmax(0)
-        log_z = log_z_of_draws
-    kept = weights > _NO_WEIGHT
-    kl = float(weights[kept] @ ((log_weights if ratios is None else ratios)[kept] - log_z))
-    if chains and kl < _TRUSTED:
-        # The bridge lets a draw count as one chain at most, however much mass it has met.
-        own = (log_weights[:count] - log_z - math.log(count)).exp().clamp_max(_LOUDEST)
-        weights[:count] = torch.where(
-            own > _NEWS / count, own.maximum(weights[:count]), weights[:count]
-        )
-        weights /= weights.sum()
-    return Sample(points.take(kept), weights[kept], log_z, kl, log_z_of_draws, hits_walls)
-
-
-def bridge(log_weights: Tensor, from_target: int) -> tuple[Tensor, float]:
-    """Weights for a pooled sample, of which `from_target` points came from π. Also log Z.
-
-    This is bridge sampling (Meng and Wong, 1996). No weight exceeds 1 / from_target, so a poor
-    proposal cannot wipe out the chains, while a good one corrects them.
-    """
-    # The level lies near the weight of that rank, unless the two samples do not overlap at all.
-    rank = min(from_target, int(log_weights.isfinite().sum()))
-    pivot = float(log_weights.topk(rank).values[-1])
-    low = pivot - 30
-    high = pivot + 30
-    for _ in range(20):
-        level = (low + high) / 2
-        shares = (log_weights - level).sigmoid()
-        if float(shares.sum()) > from_target:
-            low = level
-        else:
-            high = level
-    return shares / shares.sum(), level + math.log(from_target / (len(log_weights) - from_target))
+    return pool(points, log_weights, count)

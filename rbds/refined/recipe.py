@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from rbds.mcmc.plan import Plan
+
 
 class Recipe(NamedTuple):
     """The defaults are those of `rbds.fit`."""
@@ -10,6 +12,7 @@ class Recipe(NamedTuple):
     n_eff: int | None = None  # the effective draws that are wanted, if that is known
     # search
     lattice: bool = True
+    deflate: bool = True
     peaks: bool = True
     variational: bool = True
     product: bool = True
@@ -20,6 +23,7 @@ class Recipe(NamedTuple):
     diagonalisation: bool = True
     noncentring: bool = True
     arcsinh: bool = True
+    last_refit: bool = True
     # checking
     chains: bool = True
     defensive: bool = True
@@ -30,9 +34,11 @@ class Recipe(NamedTuple):
     coordinate_network: bool = True
     hamiltonian: bool = True
     anneal: bool = True
-    # later ones, which come last so that the order of the rest stays
-    deflate: bool = True  # of the search
     network: bool = True  # False leaves the other correctors
-    control_variate: bool = True  # of a fit without gradients
-    lost_peaks: bool = True  # of the mixture
-    last_refit: bool = True  # of the mixture
+    # without gradients
+    control_variate: bool = True
+
+    @property
+    def plan(self) -> Plan:
+        """The part of it that concerns the shared search."""
+        return Plan(self.effort, False, self.lattice, self.deflate, self.peaks, self.temper)

@@ -15,10 +15,13 @@ from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior, described
 from rbds.density.witness import OtherDensityError, same_density
 from rbds.draws import Draws
-from rbds.draws.reliability import Evidence
+from rbds.draws.reliability import Check, Evidence, as_json, from_json
 from rbds.mcmc.components import Components
 from rbds.mcmc.margins import Margins
 from rbds.mcmc.moves import Stride
+from rbds.mcmc.reach import Reach
+from rbds.mcmc.sample import Sample, round_size
+from rbds.refined.checking import ADVICE, STOPPED, drift_check
 from rbds.refined.correctors.annealing import Annealing
 from rbds.refined.correctors.hamiltonian import Hamiltonian
 from rbds.refined.correctors.screen import Screen
@@ -28,7 +31,7 @@ from rbds.refined.mixture.coordinates import Coordinates
 from rbds.refined.mixture.diagonalisation import Diagonalisation
 from rbds.refined.mixture.noncentring import NonCentring
 from rbds.refined.mixture.triangular import TriangularMap
-from rbds.refined.proposal import Proposal, Sample, round_size
+from rbds.refined.proposal import Proposal
 from rbds.tools import archive
 from rbds.tools.checks import seeded, whole_number
 from rbds.tools.randomness import categorical, pick
@@ -42,7 +45,7 @@ class Fitted(NamedTuple):
     """What the method leaves behind."""
 
     proposal: Proposal
-    evidence: Evidence | None
+    evidence: Evidence
     typical: Points  # a few points of π
     train_steps: int
 
@@ -55,7 +58,7 @@ def draft(keep: Keep, proposal: Proposal, sample: Sample) -> None:
     if keep is not None:
         weights = sample.weights
         levels = (torch.arange(WITNESSES, device=weights.device).double() + 0.5) / WITNESSES
-        nothing = Evidence(weights[:0], weights[:0], 0.0, False, 0.0, False, 1.0, 1.0, stopped=True)
+        nothing = Evidence(weights[:0], weights[:0], {"finished": STOPPED}, ADVICE)
         keep(Fitted(proposal, nothing, sample.points.take(pick(weights, levels)), 0))
 
 
@@ -79,7 +82,7 @@ class Sampler:
         self.train_steps = fitted.train_steps
         self.components = len(fitted.proposal.components)
         self.charts = self.components
-        self.stopped = fitted.evidence is not None and fitted.evidence.stopped
+        self.stopped = "finished" in fitted.evidence.checks
         # Laid out as a loaded copy will be, so that both give the same draws to the last bit.
         gaussians = {k: v.contiguous() for k, v in _gaussians(fitted.proposal.components).items()}
         components = Components(**gaussians, margins=fitted.proposal.components.margins)
@@ -97,7 +100,7 @@ class Sampler:
         generator = seeded(seed, self._typical.x.device)
         self._density = self._density.without_closed_pool()
         draws = self._draw(count, generator)
-        draws.warn_if_unreliable("See draws.check().")
+        draws.check().warn()
         return draws
 
     @torch.inference_mode(False)
@@ -124,7 +127,7 @@ class Sampler:
         """Write the sampler, with its prior but without its function, for `rbds.load`."""
         q, coordinates, corrector, _ = self._proposal
         density = self._density
-        evidence = _fields(self._evidence)
+        evidence = self._evidence
         details: dict[str, Any] = {}
         sections: dict[str, dict[str, Tensor]] = {}
         if corrector is not None:
@@ -137,14 +140,14 @@ class Sampler:
             "vectorized": density.vectorized,
             "evaluations": self.evaluations,
             "train_steps": self.train_steps,
-            "evidence": {k: v for k, v in evidence.items() if not isinstance(v, Tensor)},
+            "evidence": {"checks": as_json(evidence.checks)},
         }
         sections |= dict(zip(_MAPS, map(_fields, coordinates), strict=True)) | {
             "charts": _gaussians(q),
             "margins": _fields(q.margins),
             "pieces": {"masses": self._proposal.masses},
             "witness": {"x": self._typical.x, "log_p": self._typical.log_p},
-            "evidence": {k: v for k, v in evidence.items() if isinstance(v, Tensor)},
+            "evidence": {"log_weights": evidence.log_weights, "masses": evidence.masses},
         }
         archive.write(path, "refined", details, **sections)
 
@@ -211,7 +214,26 @@ def restore(
         corrector.load_state_dict(state)
     q = Components(**section("charts"), margins=part("margins", Margins))
     proposal = Proposal(q, coordinates, corrector, section("pieces")["masses"])
-    evidence = part("evidence", partial(Evidence, **details.get("evidence", {})))
+    nothing = witness["log_p"][:0]
+    chains = {"log_weights": nothing, "masses": nothing} | section("evidence")
+    checks = _stored_checks(details.get("evidence", {}))
+    evidence = Evidence(chains["log_weights"], chains["masses"], checks, ADVICE, chased=True)
     typical = Points(witness["x"], witness["log_p"], torch.zeros_like(witness["x"]))
     fitted = Fitted(proposal, evidence, typical, details["train_steps"])
     return Sampler(density, names, fitted, details["evaluations"])
+
+
+def _stored_checks(stored: dict[str, Any]) -> dict[str, Check]:
+    """The checks of a fit. Formats 3 to 6 hold only their figures, and 1 and 2 nothing."""
+    if not stored or "checks" in stored:
+        return from_json(stored.get("checks", {}))
+    if stored.get("stopped"):
+        return {"finished": STOPPED}
+    reach = Reach(
+        stored["late_modes"],
+        stored["smallest_width"],
+        stored.get("narrowest_mode", 0.0),
+        stored.get("widths_differ", True),
+    )
+    drift = drift_check(stored["drift"], stored["rested"])
+    return {"drift of log Z": drift} | reach.checks(stored["listed"])

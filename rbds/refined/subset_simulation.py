@@ -11,8 +11,9 @@ from rbds.density import Density, Points
 from rbds.draws.weights import quantiles
 from rbds.mcmc.components import Components
 from rbds.mcmc.moves import move
+from rbds.mcmc.sample import Sample, round_size
 from rbds.refined.mixture.defensive import with_defensive
-from rbds.refined.proposal import THIN, Proposal, Sample, round_size, weigh
+from rbds.refined.proposal import THIN, Proposal, weigh
 from rbds.tools.randomness import systematic
 
 _DRAWS_PER_CHAIN = 8

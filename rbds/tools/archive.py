@@ -8,7 +8,8 @@ Format 1 differs in that its checksum omits the dtypes. In formats 1 and 2, a sa
 `rbds.fit` always has a kernel, has no triangular map ("bend") and no evidence, and keeps its
 witness in the coordinates of its components ("charts"). Before format 4 it has no margins,
 diagonalisation ("turn") or Hamiltonian corrector ("glide"), and before format 5 its density is in
-torch and has no prior. For what format 6 changed, see `rbds.migration`.
+torch and has no prior. For what format 6 changed, see `rbds.migration`. Before format 7, a file
+holds the figures of a fit's checks or nothing of them, and not the checks themselves.
 """
 
 import hashlib
@@ -23,7 +24,7 @@ from torch import Tensor
 
 from rbds.tools.files import write_atomically
 
-FORMAT = 6
+FORMAT = 7
 FilePath = str | os.PathLike[str]
 
 

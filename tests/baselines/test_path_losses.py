@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from rbds.baselines import path_losses
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.paths import log_noising
 from rbds.bsde.training import train
 from rbds.experiments.ingredients import variant
-from rbds.mcmc.particles import Particles
 from rbds.mcmc.starts import starting_cloud
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal

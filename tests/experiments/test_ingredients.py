@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from rbds import targets
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.diffusion import signal_and_noise
 from rbds.bsde.training import train
 from rbds.experiments.ingredients import INGREDIENTS, variant
-from rbds.mcmc.particles import Particles
 from rbds.mcmc.starts import starting_cloud
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rbds import targets
+from rbds.bsde.adjoint.particles import Particles
 from rbds.mcmc.components import Components
 from rbds.mcmc.multistart import with_lost_modes
-from rbds.mcmc.particles import Particles
 from rbds.mcmc.starts import starting_cloud
 from rbds.mcmc.whitening import Whitening, joint_axes
 from rbds.tools.checks import seeded

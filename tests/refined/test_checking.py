@@ -8,10 +8,10 @@ from scipy import optimize, stats
 
 from rbds import Draws, targets
 from rbds.mcmc.components import Components
+from rbds.mcmc.search import Found
 from rbds.refined import checking
 from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import Found
 from rbds.refined.subset_simulation import subset_simulation
 from rbds.targets.base import doubles
 from rbds.tools.checks import seeded

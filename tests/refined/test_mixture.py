@@ -13,6 +13,7 @@ from rbds import targets
 from rbds.density import Points
 from rbds.mcmc.components import Components, moments
 from rbds.mcmc.margins import Margins, nodes, tabulate, to_axis
+from rbds.mcmc.sample import Sample
 from rbds.refined.mixture.arcsinh import ArcsinhMap, fit_arcsinh
 from rbds.refined.mixture.clustering import first_guess, regress
 from rbds.refined.mixture.coordinates import Coordinates, fit_decoupled
@@ -21,7 +22,7 @@ from rbds.refined.mixture.diagonalisation import Diagonalisation
 from rbds.refined.mixture.noncentring import fit_noncentring
 from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.mixture.triangular import fit_triangular
-from rbds.refined.proposal import Proposal, Sample, weigh
+from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.targets import field
 from rbds.targets.base import doubles

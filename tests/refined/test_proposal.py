@@ -13,13 +13,14 @@ from rbds import Draws, targets
 from rbds.mcmc.components import Components
 from rbds.mcmc.margins import Margins, nodes, tabulate, to_axis
 from rbds.mcmc.moves import Stride
+from rbds.mcmc.sample import Sample
 from rbds.refined.correctors.annealing import Annealing
 from rbds.refined.correctors.choice import add_corrector
 from rbds.refined.correctors.hamiltonian import Hamiltonian
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.mixture.arcsinh import ArcsinhMap
 from rbds.refined.mixture.coordinates import Coordinates
-from rbds.refined.proposal import Proposal, Sample, propose, weigh
+from rbds.refined.proposal import Proposal, propose, weigh
 from rbds.refined.recipe import Recipe
 from rbds.targets.base import doubles
 from rbds.tools.calculus import value_and_gradient

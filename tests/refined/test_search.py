@@ -14,10 +14,10 @@ from rbds.mcmc.climbing import climb
 from rbds.mcmc.components import Components
 from rbds.mcmc.multistart import multistart
 from rbds.mcmc.peaks import laplace
+from rbds.mcmc.search import search
 from rbds.mcmc.starts import find_starts, starting_cloud
 from rbds.mcmc.tempering import temper
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.stage import search
 from rbds.targets import field
 from rbds.targets.base import doubles
 from rbds.targets.mixtures import gaussian_mixture

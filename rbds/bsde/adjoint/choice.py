@@ -10,6 +10,7 @@ from torch import Generator
 
 from rbds.bsde.adjoint.loss import total_loss
 from rbds.bsde.adjoint.networks import Model
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.adjoint.rounds import Best
 from rbds.bsde.adjoint.settings import Settings, ladder
 from rbds.bsde.adjoint.states import MovingParticles
@@ -23,7 +24,6 @@ from rbds.bsde.training import DivergedError
 from rbds.density import parse_names
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import LogProb
-from rbds.mcmc.particles import Particles
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 from rbds.tools.soap import Soap
 from rbds.tools.stopping import handing_over

@@ -8,12 +8,12 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.bsde import networks
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.adjoint.settings import Settings
 from rbds.bsde.diffusion import Control, Grid, signals_and_noises
 from rbds.bsde.networks import TIME_FEATURES, Network, perceptron, time_features
 from rbds.bsde.paths import transport
 from rbds.bsde.steps import Transition
-from rbds.mcmc.particles import Particles
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal
 

@@ -4,9 +4,9 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.bsde.adjoint.networks import Model
+from rbds.bsde.adjoint.particles import Particles
 from rbds.bsde.paths import transport
 from rbds.bsde.states import States, noised
-from rbds.mcmc.particles import Particles
 from rbds.tools.randomness import normal
 
 RENEWAL_PATHS = 2048  # the sampler's draws from which one renewal resamples

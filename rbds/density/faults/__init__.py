@@ -2,13 +2,13 @@
 
 from rbds.density.faults.broken import (
     audit,
+    blind_spot,
     check_finite,
     check_gradient,
     check_repeatable,
     check_slopes,
     check_some_sound,
     refuse,
-    warn_of_blind_spot,
 )
 from rbds.density.faults.improper import IMPROPER, check_integrable
 from rbds.density.faults.precision import check_precision
@@ -16,6 +16,7 @@ from rbds.density.faults.precision import check_precision
 __all__ = [
     "IMPROPER",
     "audit",
+    "blind_spot",
     "check_finite",
     "check_gradient",
     "check_integrable",
@@ -24,5 +25,4 @@ __all__ = [
     "check_slopes",
     "check_some_sound",
     "refuse",
-    "warn_of_blind_spot",
 ]

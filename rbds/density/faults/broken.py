@@ -1,6 +1,5 @@
 """A function that raises, or gives NaN, +inf, no gradient, or two values at one point."""
 
-import warnings
 from typing import NoReturn
 
 import torch
@@ -10,7 +9,7 @@ from rbds.density.black_box import BlackBox
 from rbds.density.density import Density
 from rbds.density.function import NOT_TORCH, TWO_VALUES, agree
 from rbds.density.points import Points
-from rbds.draws import ReliabilityWarning
+from rbds.draws.reliability import Check
 
 _NEGLIGIBLE = 10.0  # a fall of the log-density, from a typical point, that leaves no real mass
 _SUSPECTS = 8  # broken points that one audit follows up: the nearest to the mass
@@ -93,17 +92,18 @@ def _refuse_any(density: Density, faulty: Tensor) -> None:
         refuse(density, faulty[0])
 
 
-def warn_of_blind_spot(density: Density, scanned: Points) -> None:
-    """Warn if the function breaks on so much of the prior that a mode could hide there."""
+def blind_spot(density: Density, scanned: Points) -> dict[str, Check]:
+    """A failed check, if the function breaks on so much of the cloud that a mode could hide."""
     broken = scanned.broken()
-    share = broken.double().mean()
-    if share > _BLIND_SHARE:
-        try:
-            refuse(density, scanned.x[broken][0])
-        except ValueError as fault:
-            where = "prior" if density.prior else "starting cloud"
-            text = f"Any mass in {share:.0%} of the {where} is left out. For example, {fault}"
-            warnings.warn(text, ReliabilityWarning, stacklevel=2)
+    share = float(broken.double().mean())
+    if share <= _BLIND_SHARE:
+        return {}
+    try:
+        refuse(density, scanned.x[broken][0])
+    except ValueError as fault:
+        where = "prior" if density.prior else "starting cloud"
+        finding = f"Any mass in {share:.0%} of the {where} is left out."
+        return {"blind spot": Check(share, "failed", finding, f"For example, {fault}.")}
 
 
 def check_slopes(density: Density, points: Points, level: Tensor) -> None:

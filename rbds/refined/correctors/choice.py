@@ -4,10 +4,11 @@ from torch import Generator
 
 from rbds.density import Density, Points
 from rbds.mcmc.moves import find_stride
+from rbds.mcmc.sample import MOST_DIM_IN_FULL, Sample, round_size
 from rbds.refined.correctors.annealing import Annealing
 from rbds.refined.correctors.hamiltonian import Hamiltonian
 from rbds.refined.cost_model import SOUND
-from rbds.refined.proposal import MOST_DIM_IN_FULL, Proposal, Sample, round_size, weigh
+from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 
 WILD = 2.0  # what thin places may add to the mean squared weight before a corrector repays

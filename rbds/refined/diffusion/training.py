@@ -8,9 +8,10 @@ import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points
+from rbds.mcmc.sample import DRAWS, Sample
 from rbds.refined.cost_model import NEARLY_PERFECT, training_repays
 from rbds.refined.diffusion.kernel import Kernel, Shape
-from rbds.refined.proposal import DRAWS, Proposal, Sample, weigh
+from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.tools.optimiser import Optimiser
 from rbds.tools.randomness import integers

@@ -16,8 +16,9 @@ from torch import Generator, Tensor
 from rbds.density import Density, Points
 from rbds.draws.weights import effective_share
 from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.sample import DRAWS, Sample
 from rbds.refined.correctors.screen import fit_screen, offers
-from rbds.refined.proposal import DRAWS, Proposal, Sample
+from rbds.refined.proposal import Proposal
 from rbds.tools.randomness import systematic, uniform
 
 _BISECTIONS = 24

@@ -4,7 +4,9 @@ from torch import Generator
 
 from rbds.density import Density, faults
 from rbds.mcmc.cloud import Cloud
-from rbds.mcmc.peaks import NEW_MASS
+from rbds.mcmc.modes import NEW_MASS
+from rbds.mcmc.reach import Reach, smallest_basin
+from rbds.mcmc.search import Found
 from rbds.refined import checking
 from rbds.refined.gradient_free import search
 from rbds.refined.gradient_free.amis import Amis
@@ -12,7 +14,6 @@ from rbds.refined.gradient_free.fitting import FEWEST_POINTS
 from rbds.refined.gradient_free.rounds import Rounds
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import WITNESSES, Fitted, Keep
-from rbds.refined.search.stage import Found
 from rbds.refined.subset_simulation import subset_simulation
 
 MOST_DIM = 30  # the most that has been tried. A Gaussian then takes over 100,000 calls.
@@ -35,7 +36,7 @@ def gradient_free_method(
     found = _multistart(rounds)
     typical = found.sample.resample(WITNESSES, rng)
     faults.audit(density, rounds.amis.points, typical)
-    faults.warn_of_blind_spot(density, amis.points)
+    found = found._replace(faults=faults.blind_spot(density, amis.points))
     faults.check_precision(density, typical)
     if density.prior is None:
         faults.check_integrable(density, typical)
@@ -55,9 +56,9 @@ def gradient_free_method(
 
     density.meter.announce("checking")
     proposal = rounds.proposal
-    history = rounds.history
-    evidence = checking.diagnose(density, proposal, sample, found, history, tail, rng)
-    return Fitted(proposal, evidence._replace(rested=rested), sample.resample(WITNESSES, rng), 0)
+    drift = checking.drift_check(checking.last_rise(rounds.history), rested)
+    evidence = checking.diagnose(density, proposal, sample, found, drift, tail, rng)
+    return Fitted(proposal, evidence, sample.resample(WITNESSES, rng), 0)
 
 
 def _multistart(rounds: Rounds) -> Found:
@@ -88,4 +89,5 @@ def _multistart(rounds: Rounds) -> Found:
             "Check the sign of log_prob, and that its integral is finite. If so, its mass is too "
             "narrow or too far away: mend the prior or init_scale, or try a larger effort="
         )
-    return Found(rounds.sample(), peaks, late, tried)
+    reach = Reach(late, smallest_basin(tried, density.dim))
+    return Found(rounds.sample(), peaks, direct=None, reach=reach, faults={})

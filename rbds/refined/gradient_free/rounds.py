@@ -7,13 +7,14 @@ from torch import Generator
 
 from rbds.density import Density, faults
 from rbds.mcmc.components import Components
+from rbds.mcmc.sample import Sample
 from rbds.refined.checking import Round
 from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.gradient_free.fitting import FEWEST_POINTS, beyond_the_ends, refit, widened
 from rbds.refined.gradient_free.search import ONE_GAUSSIAN
 from rbds.refined.mixture.contest import Mixture
 from rbds.refined.mixture.defensive import where_thin
-from rbds.refined.proposal import THIN, Proposal, Sample
+from rbds.refined.proposal import THIN, Proposal
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Keep, draft
 from rbds.refined.subset_simulation import Tail

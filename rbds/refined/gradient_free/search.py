@@ -12,9 +12,10 @@ from rbds.draws.weights import quantiles
 from rbds.mcmc.climbing import climb
 from rbds.mcmc.components import Components, normalise
 from rbds.mcmc.peaks import Peaks, add_peaks
+from rbds.mcmc.sample import Sample
 from rbds.mcmc.starts import where_to_look
 from rbds.refined.gradient_free.amis import Amis
-from rbds.refined.proposal import THIN, Proposal, Sample
+from rbds.refined.proposal import THIN, Proposal
 from rbds.tools.randomness import LOG_2PI
 
 _SCAN = 2000  # points in one scan
@@ -145,8 +146,7 @@ def lost_peaks(
     slopes = (here.score * scale).norm(dim=1, keepdim=True).clamp_min(1e-3)
     ends, _ = climb(evaluate, here, scale.square() / (10 * slopes), _STEPS)
     ends = ends.take((ends.log_p > sample.points.log_p.min() - _LOWER) & unknown(ends))
-    nothing = Peaks(ends.take(slice(0)), y.new_empty(0, density.dim, density.dim))
-    peaks = add_peaks(replace(density, steps=steps), nothing, ends)
+    peaks = add_peaks(replace(density, steps=steps), Peaks.none(ends), ends)
     if not len(peaks.roots):
         return None, 0.0
     odds = peaks.log_masses.logsumexp(0) + density.dim * LOG_2PI / 2 - sample.log_z

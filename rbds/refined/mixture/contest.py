@@ -10,11 +10,12 @@ from torch import Generator
 from rbds.density import Points
 from rbds.draws.weights import quantiles
 from rbds.mcmc.components import Components, normalise
+from rbds.mcmc.sample import Sample
 from rbds.refined.cost_model import CLOSE_ENOUGH
 from rbds.refined.mixture.clustering import first_guess, improve, regress
 from rbds.refined.mixture.coordinates import Coordinates, Decoupled, Way
-from rbds.refined.proposal import Proposal, Sample
-from rbds.refined.search.shortcut import MANY_DIM
+from rbds.refined.mixture.shortcut import MANY_DIM
+from rbds.refined.proposal import Proposal
 from rbds.tools.randomness import systematic
 
 SLIGHT_KL = 0.06  # nats for each dimension. So thinly spread a KL is a corrector's work.

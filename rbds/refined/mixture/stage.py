@@ -7,6 +7,8 @@ from torch import Generator
 
 from rbds.density import Density, Points
 from rbds.mcmc.components import Components
+from rbds.mcmc.sample import DRAWS, MOST_DIM_IN_FULL, Sample
+from rbds.mcmc.search import Found
 from rbds.refined.cost_model import NEARLY_PERFECT, enough
 from rbds.refined.mixture.clustering import improve
 from rbds.refined.mixture.contest import FEW_CALLS, SLIGHT_KL, SPEED, Contest, Mixture, parameters
@@ -17,10 +19,9 @@ from rbds.refined.mixture.coordinates import (
     fit_coordinates,
     fit_decoupled,
 )
-from rbds.refined.proposal import DRAWS, MOST_DIM_IN_FULL, Proposal, Sample
+from rbds.refined.mixture.shortcut import MANY_DIM, PRODUCT_KL
+from rbds.refined.proposal import Proposal
 from rbds.refined.recipe import Recipe
-from rbds.refined.search.shortcut import MANY_DIM, PRODUCT_KL
-from rbds.refined.search.stage import Found
 from rbds.tools.randomness import log_normal
 
 _DIFFUSE = 0.01  # nats for each dimension: a KL that no change of coordinates would gather

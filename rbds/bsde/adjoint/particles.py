@@ -1,4 +1,4 @@
-"""A density with particles that follow it: first from tempering, then moved and renewed."""
+"""A density with particles that follow it: first from the search, then moved and renewed."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,20 +11,19 @@ from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.problem import LANDMARKS, Landmarks, Stored
 from rbds.density.witness import same_density
+from rbds.draws.reliability import Check, as_json, from_json
 from rbds.draws.weights import effective_share
 from rbds.mcmc.cloud import Cloud
-from rbds.mcmc.components import Components, moments
+from rbds.mcmc.components import moments
 from rbds.mcmc.moves import move
-from rbds.mcmc.multistart import STARTS, multistart, with_lost_modes
-from rbds.mcmc.starts import check_sound, examine, find_starts, starting_cloud
-from rbds.mcmc.tempering import temper
+from rbds.mcmc.plan import Plan
+from rbds.mcmc.search import search
+from rbds.mcmc.starts import examine, starting_cloud
 from rbds.mcmc.whitening import Whitening
 from rbds.tools.archive import Archive
 from rbds.tools.checks import positive_number
 from rbds.tools.randomness import integers, systematic
 
-_TEMPERED = 4096  # particles in the tempering
-_MOVES = 5  # of a particle, at each stage of the tempering
 _COUNT = 8192  # the fewest particles in training. A network would learn fewer by heart.
 _MOVED_AT_ONCE = 2048
 _LARGEST_SCORE = 1e15  # so that float32 can hold its square
@@ -40,6 +39,7 @@ class Particles:
     points: Points
     first: Points
     units: Whitening
+    checks: dict[str, Check]  # of the search
 
     @classmethod
     def of(
@@ -52,27 +52,21 @@ class Particles:
         effort: float,
         rng: Generator,
     ) -> "Particles":
-        """Check a user's function, and temper from a cloud of the width `init_scale`."""
+        """Check a user's function, and search it from a cloud of the width `init_scale`."""
         cloud = starting_cloud(bounds, positive_number("init_scale", init_scale))
         density = examine(log_prob, bounds, vectorized, cloud, rng)
-        return cls.tempered(density, names, cloud, effort, rng)
+        return cls.searched(density, names, cloud, effort, rng)
 
     @classmethod
-    def tempered(
+    def searched(
         cls, density: Density, names: tuple[str, ...], cloud: Cloud, effort: float, rng: Generator
     ) -> "Particles":
-        """Carry a wide normal to π, and add any mode that only BFGS finds."""
-        wide = Components.single(cloud.centre, cloud.spread.diag())
-        starts = find_starts(density, cloud, math.ceil(effort * STARTS), rng)
-        count = max(math.ceil(effort * _TEMPERED), LANDMARKS)
-        points, log_z = temper(density, wide, count, _MOVES, starts, rng)
-        peaks = multistart(density, cloud, starts, rng, effort).peaks
-        if len(peaks.roots):
-            points = with_lost_modes(density, points, log_z, peaks.components(), rng)
-        first = points.take(slice(LANDMARKS))
-        check_sound(density, cloud, first, rng)
+        """Equally weighted points of the search's sample."""
+        found = search(density, cloud, Plan(effort, thorough=True), rng)
+        points = found.sample.resample(max(len(found.sample.weights), _COUNT), rng)
         units = Whitening.of(density, points).turned(density, points)
-        return cls(density, names, _filled(points), first, units)
+        checks = found.checks(listed=found.direct is not None)
+        return cls(density, names, points, points.take(slice(LANDMARKS)), units, checks)
 
     def in_new_units(self) -> "Particles":
         """A copy, in the units that suit the points as they are now."""
@@ -131,6 +125,7 @@ class Particles:
             "names": self.names,
             "bounds": bounds.describe(),
             "vectorized": density.vectorized,
+            "checks": as_json(self.checks),
         }
         return details, {
             "witness": {"x": self.first.x[:64], "log_p": self.first.log_p[:64]},
@@ -146,11 +141,6 @@ class Particles:
         witness = stored.section("witness", device)
         density = same_density(log_prob, bounds, stored.details["vectorized"], witness)
         units = Whitening(**stored.section("units", device), bounds=bounds)
-        return cls(
-            density, names, density.evaluate(x["points"]), density.evaluate(x["first"]), units
-        )
-
-
-def _filled(points: Points) -> Points:
-    count = len(points.x)
-    return points.take(torch.arange(max(count, _COUNT), device=points.x.device) % count)
+        checks = from_json(stored.details.get("checks", {}))  # older formats have none
+        points = density.evaluate(x["points"])
+        return cls(density, names, points, density.evaluate(x["first"]), units, checks)
