@@ -79,8 +79,19 @@ def seeded(seed: int | None, device: str | torch.device = "cpu") -> torch.Genera
     generator = torch.Generator(device)
     if seed is None:
         generator.seed()
-    elif whole_number("seed", seed, minimum=0) >= 2**63:
-        raise ValueError(f"seed must be below 2**63, got {seed}")
+    elif whole_number("seed", seed, minimum=0) >= 2**64:
+        raise ValueError(f"seed must be below 2**64, got {seed}")
     else:
-        generator.manual_seed(int(seed))
+        generator.manual_seed(folded(int(seed)))
     return generator
+
+
+def folded(seed: int) -> int:
+    """The seed with its high 32 bits mixed into its low 32, which are all that a CPU reads.
+
+    A seed below 2**32 stays as it is. Folding twice gives any seed back.
+    """
+    high = seed >> 32
+    golden = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio, whose multiples spread evenly
+    hashed = (high * golden % 2**64) >> 32
+    return seed ^ hashed
