@@ -15,7 +15,6 @@ from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 
 _LEVELS = doubles([0.05, 0.25, 0.5, 0.75, 0.95])
-_SEED = 2**40  # a CPU generator reads only 32 bits of a seed, so this draws as 0 does
 _BATCH = 50_000
 _EXACT_BATCHES = 20
 _WEIGHTED_BATCHES = 30
@@ -60,7 +59,8 @@ def truth(course: Target) -> Truth:
 
 def _exact(course: Target) -> Iterator[tuple[Tensor, Tensor]]:
     for batch in range(_EXACT_BATCHES):
-        x = course.sample(_BATCH, seed=_SEED + batch)
+        # A contender may have the same seed, but its draws are few beside a million.
+        x = course.sample(_BATCH, seed=batch)
         yield x, x.new_zeros(_BATCH)
 
 
@@ -76,7 +76,7 @@ def _laplace(course: Target) -> tuple[Tensor, Tensor]:
 
 def _weighted(course: Target) -> Iterator[tuple[Tensor, Tensor]]:
     """Importance sampling from a Student t, whose moments are first matched to the target's."""
-    rng = seeded(_SEED)
+    rng = seeded(0)
     mean, cov = _laplace(course)
     for batch in range(_ADAPTING_BATCHES + _WEIGHTED_BATCHES):
         # A Student t is a normal over the root of a χ², itself divided by its degrees of freedom.

@@ -20,9 +20,7 @@ from rbds.targets.base import doubles
 from rbds.targets.propagation import total_variation
 from rbds.tools.checks import seeded
 
-# Added to the seed to part the numbers of training and tempering. It does not yet do so, since a
-# CPU generator reads only 32 bits of a seed.
-_TRAINING_STREAM = 2**32
+_TRAINING_STREAM = 2**32  # added to the seed, so that training does not repeat tempering's numbers
 
 
 @runner

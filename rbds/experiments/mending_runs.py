@@ -32,7 +32,6 @@ from rbds.targets.propagation import Mesh, follow
 from rbds.tools.checks import seeded
 
 _BOX_MISSES = 5e-4  # of each marginal law, on each side
-_BOX_SEED = 2**41  # a CPU generator reads only 32 bits of a seed, so this draws as 0 does
 
 
 def with_box(target: Target) -> Target:
@@ -40,7 +39,7 @@ def with_box(target: Target) -> Target:
     if target.box is not None:
         return target
     levels = doubles([_BOX_MISSES, 1 - _BOX_MISSES])
-    x = target.sample(100_000, _BOX_SEED)
+    x = target.sample(100_000, seed=0)  # a run may share this seed, as only the edges are kept
     return replace(target, box=x.quantile(levels, 0).T.tolist())
 
 

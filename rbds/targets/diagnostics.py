@@ -60,7 +60,8 @@ def reference(target: Target, cut_at_box: bool = False) -> Reference:
     if box is None or target.dim != 2:
         if cut_at_box:
             raise ValueError("only a target in the plane, with a box, can be cut")
-        x = target.sample(200_000, seed=2**40)
+        # A scored sample may have the same seed, but it is small beside this one.
+        x = target.sample(200_000, seed=0)
         weights = x.new_full((len(x),), 1 / len(x))
         return _summarise(x, weights, _quantiles(x, weights))
     axes, mass = cells(target, box)
