@@ -7,6 +7,8 @@ from numbers import Integral, Real
 
 import torch
 
+MEMORY_LIMIT = 8  # gigabytes, which an ordinary laptop can spare
+
 
 class PartError(TypeError, ValueError):
     """A function or module that the user passed in does not have the form that it must have."""
@@ -56,6 +58,20 @@ def positive_number(name: str, value: object) -> float:
     if number <= 0:
         raise ValueError(f"{name} must be positive, got {value}")
     return number
+
+
+def check_memory(numbers: float, **sizes: float) -> None:
+    """Refuse the arguments `sizes`, if the float64 `numbers` that they call for pass the limit.
+
+    An allocator cannot be asked, as it may grant memory that the machine does not have.
+    """
+    gigabytes = min(numbers, 1e300) * 8 / 1e9  # a larger integer would not convert to a float
+    if gigabytes > MEMORY_LIMIT:
+        named = ", ".join(f"{name}={size:,}" for name, size in sizes.items())
+        raise ValueError(
+            f"{named} would take about {gigabytes:.3g} GB of memory, "
+            f"and the limit is {MEMORY_LIMIT} GB"
+        )
 
 
 def one_of(kind: str, value: object, choices: Iterable[object]) -> None:

@@ -26,7 +26,7 @@ def log_gammas(x):
 def particles(density_of):
     density = density_of(log_gammas, 2)
     cloud = starting_cloud(density.bounds, 3)
-    return Particles.tempered(density, ("a", "b"), cloud, 0.25, seeded(0))
+    return Particles.searched(density, ("a", "b"), cloud, 0.25, seeded(0))
 
 
 def built(particles, loss, **changes):

@@ -19,7 +19,7 @@ from rbds.tools.randomness import normal
 def trained(density_of):
     density = density_of(targets.get("skewed_4").log_prob, 4)
     cloud = starting_cloud(density.bounds, 3)
-    particles = Particles.tempered(density, tuple("abcd"), cloud, 0.25, seeded(0))
+    particles = Particles.searched(density, tuple("abcd"), cloud, 0.25, seeded(0))
     sizes = {"time_steps": 6, "width": 8, "train_steps": 5, "warmup_steps": 0}
     models = {}
     for name in ("", *INGREDIENTS):

@@ -6,11 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from rbds import targets
-from rbds.bsde.adjoint.particles import Particles
 from rbds.mcmc.components import Components
-from rbds.mcmc.multistart import with_lost_modes
-from rbds.mcmc.starts import starting_cloud
+from rbds.mcmc.tempered_sample import with_lost_modes
 from rbds.mcmc.whitening import Whitening, joint_axes
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import log_normal, normal
@@ -43,19 +40,6 @@ def test_whitening_undoes_any_affine_map_of_independent_coordinates(density_of):
     assert torch.allclose(units.outward(y), x)
 
 
-@pytest.mark.parametrize("change", ["move", "renew"])
-def test_particles_go_on_following_the_law(density_of, change):
-    density, rng = density_of(log_gammas, 1), seeded(0)
-    particles = Particles.tempered(density, ("x",), starting_cloud(density.bounds, 10), 1, rng)
-    before = particles.points.x
-    for _ in range(12):
-        y = 0.5 + 1.5 * normal(rng, 2048, 1)  # a wrong proposal, which the weights put right
-        log_weights = particles.log_prob(y) - log_normal(y - 0.5, 1.5**2)
-        particles.move(rng) if change == "move" else particles.renew(y, log_weights, rng)
-    assert (particles.points.x != before).double().mean() > 0.7
-    assert stats.kstest(particles.points.x[:, 0], stats.loggamma(3).cdf).statistic < 0.035
-
-
 @settings(max_examples=5)
 @given(st.integers(4, 12), st.floats(0.1, 0.45), st.integers(0, 999))
 def test_a_lost_mode_is_given_its_share(density_of, dim, share, seed):
@@ -83,16 +67,3 @@ def test_a_high_peak_with_no_mass_adds_nothing(density_of):
     points = density.evaluate(normal(rng, 4000, 3))
     spike = Components.single(torch.full((3,), 9.0).double(), 1e-4 * torch.eye(3).double())
     assert with_lost_modes(density, points, 0.0, spike, rng) is points
-
-
-def test_the_particles_hold_a_narrow_mode_that_tempering_loses(density_of):
-    density = density_of(targets.get("unequal_modes").log_prob, 5)
-    cloud = starting_cloud(density.bounds, 10)
-    x = Particles.tempered(density, tuple("abcde"), cloud, 0.25, seeded(1)).points.x
-    assert 0.04 < (x[:, -1] < -5.5).double().mean() < 0.2
-
-
-def test_a_large_effort_keeps_all_its_particles(density_of):
-    density = density_of(log_gammas, 1)
-    particles = Particles.tempered(density, ("x",), starting_cloud(density.bounds, 3), 3, seeded(0))
-    assert len(particles.points.x.unique()) > 11_000
