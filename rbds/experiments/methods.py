@@ -52,6 +52,7 @@ METHODS: dict[str, Runner] = {
     "smc": _of_refined("run_smc"),
     "sample": _of_refined("run_sample"),
     "missed": _of_refined("run_missed"),
+    "missed_smc": _of_refined("run_missed_smc"),
 }
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from rbds.density.bounds import Bounds
 from rbds.draws import Draws
@@ -10,17 +11,16 @@ from rbds.experiments.measures import mean_w1, runner, timed, weight_scores
 from rbds.experiments.run import Record
 from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, find_starts, starting_cloud
-from rbds.mcmc.tempering import temper
+from rbds.mcmc.tempering import Tempered, temper
 from rbds.refined.fit import fit_with
 from rbds.refined.one_call import sample
 from rbds.refined.recipe import Recipe
 from rbds.targets import Target
-from rbds.targets.field import five_modes, in_other_units
+from rbds.targets.field import five_gaussians, five_modes, in_other_units, other_units
 from rbds.tools.checks import seeded
 
 _SPARE_STARTS = 256  # for particles that begin where the density is zero
-# Added to a seed to give a mixture, its units and its fit their own random numbers. They do not yet
-# do so, since a CPU generator reads only 32 bits of a seed.
+# Added to a seed, to give a mixture, its units and its fit random numbers of their own.
 _UNITS_STREAM = 2**32
 _FIT_STREAM = 2**33
 
@@ -67,18 +67,20 @@ def run_refined(
     return record
 
 
-@runner
-def run_smc(
-    target: Target, seed: int, progress: bool, init_scale: float, particles: int, moves: int
-) -> Record:
-    """Tempered SMC alone, as the search runs it."""
+def _tempered(target: Target, seed: int, init_scale: float, particles: int, moves: int) -> Tempered:
     bounds = Bounds(None, target.dim, torch.device("cpu"))
     rng = seeded(seed)
     cloud = starting_cloud(bounds, init_scale)
     density = examine(target.log_prob, bounds, True, cloud, rng)
     spare = find_starts(density, cloud, _SPARE_STARTS, rng)
     wide = Components.single(cloud.centre, cloud.spread.diag())
-    return {"log_z": temper(density, wide, particles, moves, spare, rng).log_z}
+    return temper(density, wide, particles, moves, spare, rng)
+
+
+@runner
+def run_smc(target: Target, seed: int, progress: bool, **budget: Any) -> Record:
+    """Tempered SMC alone, as the search runs it."""
+    return {"log_z": _tempered(target, seed, **budget).log_z}
 
 
 @runner
@@ -91,13 +93,35 @@ def run_sample(target: Target, seed: int, progress: bool, bounded: bool, **optio
     return _judged(draws)
 
 
+def _shares(x: Tensor, weights: Tensor, ratio: float, seed: int) -> Tensor:
+    """The weight that lies nearest to each centre of `five_modes`."""
+    centres, _ = five_gaussians(x.shape[1], ratio, seed)
+    nearest = torch.cdist(x, centres).argmin(1)
+    return nearest.bincount(weights, minlength=len(centres))
+
+
 @runner
 def run_missed(
-    target: Target, seed: int, progress: bool, ratio: float, other_units: bool, n_eff: int
+    target: Target, seed: int, progress: bool, ratio: float, shifted: bool, n_eff: int
 ) -> Record:
     """`rbds.sample` on five modes of the target's dimension, whose centres the seed draws."""
     modes = five_modes(target.dim, ratio, seed)
-    if other_units:
+    if shifted:
         modes = in_other_units(modes, seed + _UNITS_STREAM)
     draws = sample(modes.log_prob, modes.dim, n_eff, seed=seed + _FIT_STREAM, progress=progress)
-    return _judged(draws)
+    x = draws.particles
+    if shifted:
+        shift, scale = other_units(modes.dim, seed + _UNITS_STREAM)
+        x = x / scale - shift
+    shares = _shares(x, draws.weights, ratio, seed)
+    return {"shares": shares, "evaluations": draws.evaluations, **_judged(draws)}
+
+
+@runner
+def run_missed_smc(
+    target: Target, seed: int, progress: bool, ratio: float, **budget: Any
+) -> Record:
+    """Tempered SMC alone, on the same five modes."""
+    modes = five_modes(target.dim, ratio, seed)
+    x = _tempered(modes, seed + _FIT_STREAM, **budget).points.x
+    return {"shares": _shares(x, torch.full_like(x[:, 0], 1 / len(x)), ratio, seed)}

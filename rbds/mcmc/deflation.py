@@ -48,7 +48,7 @@ _FAR = (8.0, 1000.0)
 _FAR_SHARE = 1 / 8
 # Modes often lie scattered around some middle. Then they are on its far side from a known one.
 _SCATTERED_SHARE = 1 / 4
-_SCATTERED = (0.25, 2.0)  # radii, in those of the known peak as seen from the middle
+_SCATTERED = (0.7, 2.0)  # radii, in those of the known peak as seen from the middle
 _LONGEST_PUSH = 1.5  # beyond the middle, in distances of the known peak from it
 _FROM_ORIGIN = 0.25  # the share of the middles that are the origin, and not the peaks' mean
 

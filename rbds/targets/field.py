@@ -51,10 +51,14 @@ def far_gaussians(count: int = 40, dim: int = 50) -> Target:
     return Target("gmm40_50d", dim, log_prob, log_z=0.0)
 
 
+def five_gaussians(dim: int, ratio: float, seed: int) -> tuple[Tensor, Tensor]:
+    """Centres that are drawn from N(0, 3²), and widths that fall from 1 to `ratio`."""
+    return 3 * normal(seeded(seed), 5, dim), ratio ** torch.linspace(0, 1, 5).double()
+
+
 def five_modes(dim: int, ratio: float = 0.6, seed: int = 0) -> Target:
-    """Equally heavy Gaussians with widths from `ratio` to 1, and centres drawn from N(0, 3²)."""
-    centres = 3 * normal(seeded(seed), 5, dim)
-    widths = ratio ** torch.linspace(0, 1, 5).double()
+    """The mixture of `five_gaussians`, with equal masses."""
+    centres, widths = five_gaussians(dim, ratio, seed)
 
     def log_prob(x: Tensor) -> Tensor:
         each = _scaled_normal(x[:, None] - centres.to(x), widths.to(x).log()[:, None])
@@ -63,11 +67,15 @@ def five_modes(dim: int, ratio: float = 0.6, seed: int = 0) -> Target:
     return Target(f"five_modes_{dim}", dim, log_prob, log_z=0.0)
 
 
-def in_other_units(target: Target, seed: int) -> Target:
-    """Each axis is shifted by about a thousand, and then scaled by a factor from 0.01 to 100."""
+def other_units(dim: int, seed: int) -> tuple[Tensor, Tensor]:
+    """For each axis, a shift of about a thousand, and then a scale from 0.01 to 100."""
     rng = seeded(seed)
-    shift = 1000 * normal(rng, target.dim)
-    scale = 100 ** (2 * uniform(rng, target.dim) - 1)
+    return 1000 * normal(rng, dim), 100 ** (2 * uniform(rng, dim) - 1)
+
+
+def in_other_units(target: Target, seed: int) -> Target:
+    """The same law, in `other_units`."""
+    shift, scale = other_units(target.dim, seed)
 
     def log_prob(x: Tensor) -> Tensor:
         return target.log_prob(x / scale.to(x) - shift.to(x)) - scale.to(x).log().sum()

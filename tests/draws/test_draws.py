@@ -79,14 +79,14 @@ def test_a_constant_shifts_only_log_z(shift):
 
 
 def test_warnings_fire_only_on_bad_weights():
-    with pytest.warns(ReliabilityWarning, match=r"Pareto k.*try this"):
-        pareto(0.9).warn_if_unreliable("try this")
+    with pytest.warns(ReliabilityWarning, match="Pareto k"):
+        pareto(0.9).check().warn()
     x = tilted().particles
     with pytest.warns(ReliabilityWarning, match="ESS"):
-        Draws(x, -300 * x[:, 0] ** 2, ("a", "b")).warn_if_unreliable("")
+        Draws(x, -300 * x[:, 0] ** 2, ("a", "b")).check().warn()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        tilted().warn_if_unreliable("")
+        tilted().check().warn()
 
 
 def test_zero_weights_are_reported_and_never_resampled():

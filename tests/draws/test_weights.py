@@ -1,5 +1,6 @@
 """What weights say about themselves. Evenly spaced levels stand in for draws, to avoid noise."""
 
+import json
 import math
 import warnings
 from dataclasses import replace
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 from rbds import Draws, ReliabilityWarning
-from rbds.draws.reliability import Evidence, highest_k
+from rbds.draws.reliability import Check, Evidence, as_json, from_json, highest_k
 
 LEVELS = (np.arange(100_000) + 0.5) / 100_000
 
@@ -26,7 +27,7 @@ def weighted(weights):
 def complaints(weights):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        weighted(weights).warn_if_unreliable("")
+        weighted(weights).check().warn()
     return " ".join(str(warning.message) for warning in caught)
 
 
@@ -81,26 +82,39 @@ def test_equal_weights_have_no_tail_and_no_warning():
     assert math.isnan(weighted(np.ones(500)).pareto_k) and not complaints(np.ones(500))
 
 
-@pytest.mark.parametrize(
-    ("fault", "name"),
-    [
-        ({"log_weights": torch.tensor([9.0])}, "unseen mass"),
-        ({"drift": 0.05, "rested": False}, "drift of log Z"),
-        ({"late_modes": 0.05}, "late modes"),
-    ],
-)
-def test_each_check_from_outside_can_fail_and_says_what_to_try(fault, name):
-    sound = Evidence(torch.tensor([0.0]), torch.tensor([0.05]), 0.0, True, 0.0, True, 1e-5, 0.01)
+def test_mass_at_a_weight_that_no_draw_has_fails_and_brings_the_samplers_advice():
+    sound = Evidence(torch.tensor([0.0]), torch.tensor([0.05]), {}, "Try this.")
     draws = weighted(1 + LEVELS)
     good = replace(draws, evidence=sound)
-    bad = replace(draws, evidence=sound._replace(**fault))
-    assert {check.verdict for check in good.check().values()} == {"ok", "note"}
-    assert [key for key, check in bad.check().items() if check.verdict == "failed"] == [name]
-    assert bad.check()[name].figure == pytest.approx(0.05, rel=0.01)
-    assert "effort=" in repr(bad.check())
-    assert "1e-05 of the cloud" in good.check()["smallest peak"].finding
-    with pytest.warns(ReliabilityWarning, match="effort="):
-        bad.warn_if_unreliable("")
+    bad = replace(draws, evidence=sound._replace(log_weights=torch.tensor([9.0])))
+    assert {check.verdict for check in good.check().values()} == {"ok"}
+    assert [key for key, check in bad.check().items() if check.verdict == "failed"] == [
+        "unseen mass"
+    ]
+    assert bad.check()["unseen mass"].figure == pytest.approx(0.05, rel=0.01)
+    with pytest.warns(ReliabilityWarning, match="Try this"):
+        bad.check().warn()
+
+
+@pytest.mark.parametrize(("chased", "verdict"), [(True, "doubtful"), (False, "failed")])
+def test_only_chains_that_chased_the_large_weights_excuse_a_tail(chased, verdict):
+    evidence = Evidence(torch.tensor([0.0]), torch.tensor([1.0]), {}, "", chased)
+    draws = replace(weighted(stats.genpareto(0.6).ppf(LEVELS)), evidence=evidence)
+    assert draws.check()["Pareto k"].verdict == verdict
+
+
+def test_a_fits_own_checks_are_reported_and_stored_and_only_a_failed_one_warns():
+    checks = {
+        "mild": Check(0.5, "note", "A remark.", "Unprinted."),
+        "grave": Check(math.inf, "failed", "A fault.", "A cure."),
+    }
+    evidence = Evidence(torch.zeros(0), torch.zeros(0), checks, "")
+    report = replace(weighted(1 + LEVELS), evidence=evidence).check()
+    assert list(report) == ["ESS", "Pareto k", "mild", "grave"]
+    assert "A remark." in repr(report) and "Unprinted" not in repr(report)
+    assert from_json(json.loads(json.dumps(as_json(checks), allow_nan=False))) == checks
+    with pytest.warns(ReliabilityWarning, match=r"off\. A fault\. A cure\."):
+        report.warn()
 
 
 @given(st.lists(st.floats(1e-6, 1e6), min_size=2, max_size=30))

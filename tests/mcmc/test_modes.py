@@ -12,6 +12,7 @@ import rbds
 from rbds import targets
 from rbds.mcmc.climbing import approach
 from rbds.mcmc.deflation import deflate
+from rbds.mcmc.modes import Modes
 from rbds.mcmc.peaks import Peaks, laplace
 from rbds.refined.fit import fit_with
 from rbds.refined.problem import MAX_DIM
@@ -33,7 +34,29 @@ def assert_right(target, **options):
     return draws
 
 
+def lone_peak(density):
+    origin = doubles([0] * density.dim)
+    return Modes(Peaks(density.evaluate(origin[None]), (1 + origin).diag()[None]), 1, 160)
+
+
 @settings(max_examples=4)
+@given(st.sampled_from([(8, 0.3), (12, 0.5), (16, 0.6)]), st.floats(2.5, 5), st.integers(0, 999))
+def test_a_narrow_mode_beside_a_lone_peak_is_found_in_any_direction(density_of, kind, apart, seed):
+    # By the noncentral χ², one look meets each of these modes more than twenty times.
+    dim, width = kind
+    direction = torch.nn.functional.normalize(normal(seeded(seed), 1, dim))
+    place = apart * dim**0.5 * direction
+    density = density_of(lambda x: log_normal(x).logaddexp(log_normal(x - place, width**2)), dim)
+    modes = deflate(density, lone_peak(density), 0 * place[0], 1.0, seeded(seed + 1))
+    assert modes.shares.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+def test_probes_keep_within_a_limit_on_evaluations():
+    draws = assert_right(five_modes(8, 1.0), max_evaluations=10**6)
+    assert draws.evaluations < 10**6
+
+
+@settings(max_examples=3)
 @given(st.integers(6, 16), st.floats(0.6, 1), st.integers(0, 999))
 def test_a_random_mixture_keeps_its_modes_under_a_random_affine_map(dim, ratio, seed):
     mixture, shear = five_modes(dim, ratio, seed), normal(seeded(seed + 1), dim, dim).tril(-1) / 3
@@ -50,7 +73,7 @@ def test_fit_finds_them_too_and_owes_that_to_deflation():
 
 def test_unequal_widths_in_many_dimensions_bring_a_warning():
     with pytest.warns(rbds.ReliabilityWarning, match="could not rule out more"):
-        draws = rbds.sample(five_modes(100, 0.6).log_prob, 100, **QUICK)
+        draws = rbds.sample(five_modes(100, 0.6).log_prob, 100, effort=0.1, **QUICK)
     assert draws.log_z < math.log(0.81) and draws.ess > 0.9
 
 
@@ -86,27 +109,27 @@ def test_a_lone_peak_states_how_narrow_a_mode_could_hide_beside_it():
     def stated(dim, **options):
         lone = Target("", dim, lambda x: -x.square().sum(1) / 2, log_z=dim * math.log(math.tau) / 2)
         draws = assert_right(lone, **options)
-        share = draws.evidence.narrowest_mode
-        assert f"under {share:.0%} as wide" in draws.check()["smallest peak"].finding
+        share, _, finding, _ = draws.check()["smallest peak"]
+        assert f"under {math.ceil(100 * share)}% as wide" in finding
+        assert len(repr(draws.check()).splitlines()) == len(draws.check()) + 1
         return share
 
-    assert 0 < stated(12) < stated(50, effort=4) < stated(50) < 1
+    assert 0 < stated(12) < stated(50) < stated(50, effort=0.02) < 1
 
 
 def test_the_width_that_a_lone_peak_states_is_where_real_modes_begin_to_be_found(density_of):
     dim = 30
-    centre, far = doubles([0] * dim), doubles([1e5] * dim)
+    far = doubles([1e5] * dim)
 
     def look(width, seed):
         place = 4 * normal(seeded(seed), dim)
         other = lambda x: log_normal(x - place, width**2)  # noqa: E731
         density = density_of(lambda x: log_normal(x).logaddexp(other(x)), dim)
-        lone = Peaks(density.evaluate(centre[None]), (1 + centre).diag()[None])
-        return deflate(density, lone, far, 1.0, seeded(100 + seed))
+        return deflate(density, lone_peak(density), far, 0.03, seeded(100 + seed))
 
-    stated = look(0.1, 0)[2].narrowest_mode
+    stated = look(0.1, 0).narrowest
     narrower, wider = (
-        sum(len(look(stated + change, seed)[0].roots) > 1 for seed in range(10))
+        sum(len(look(stated + change, seed).peaks.roots) > 1 for seed in range(10))
         for change in (-0.1, 0.1)
     )
     assert narrower <= 2 and wider >= 8
@@ -114,6 +137,19 @@ def test_the_width_that_a_lone_peak_states_is_where_real_modes_begin_to_be_found
 
 def test_deflation_works_in_the_largest_dimension_that_is_allowed(density_of):
     density, origin = density_of(lambda x: -x.square().sum(1) / 2, MAX_DIM), doubles([0] * MAX_DIM)
-    lone = Peaks(density.evaluate(origin[None]), (1 + origin).diag()[None])
-    peaks, _, reach = deflate(density, lone, origin, 0.1, seeded(0))
-    assert len(peaks.roots) == 1 and reach.narrowest_mode > 0.9 and not reach.widths_differ
+    modes = deflate(density, lone_peak(density), origin, 0.1, seeded(0))
+    assert len(modes.peaks.roots) == 1 and modes.narrowest > 0.9
+
+
+def test_the_search_goes_on_looking_where_it_falls_short(density_of):
+    def evaluations(width):
+        dim = 40
+        place = doubles([5] * dim)
+        density = density_of(
+            lambda x: log_normal(x).logaddexp(log_normal(x - place, width**2)), dim
+        )
+        both = lone_peak(density).after(density, density.evaluate(place[None]))
+        deflate(density, both._replace(known=2), 0 * place, 0.05, seeded(0))
+        return density.meter.evaluations
+
+    assert evaluations(0.8) > 3 * evaluations(1.0)

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 from rbds import Draws, targets
 from rbds.mcmc.components import Components
+from rbds.mcmc.reach import Reach
 from rbds.mcmc.search import Found
 from rbds.refined import checking
 from rbds.refined.proposal import Proposal, weigh
@@ -66,16 +67,18 @@ def test_mass_that_no_draw_can_reach_is_reported_though_the_ess_is_perfect(
         + 30 * (torch.arange(2000) < 2000 * mass)[:, None]
     )
     sample = weigh(density, proposal, density.evaluate(x), rng)
-    evidence = checking.diagnose(
-        density,
-        proposal,
-        sample,
-        Found(sample, None, 0, 9),
-        [checking.Round(0, 0, False)],
-        None,
-        rng,
-    )
+    found = Found(sample, None, None, Reach(0.0, 0.1), {})
+    drift = checking.drift_check(0.0, rested=True)
+    evidence = checking.diagnose(density, proposal, sample, found, drift, None, rng)
     points, log_weights = proposal.draw(density, torch.zeros(9000).long(), density.evaluate, rng)
     checks = Draws(points.x, log_weights, ("a",), evidence).check()
     assert checks["ESS"].figure > 0.99 and checks["unseen mass"].verdict == verdict
     assert checks["unseen mass"].figure == pytest.approx(mass, abs=0.012)
+
+
+@pytest.mark.parametrize(
+    ("rise", "rested", "verdict"),
+    [(0.05, True, "ok"), (0.005, False, "doubtful"), (0.05, False, "failed")],
+)
+def test_a_rise_of_log_z_fails_only_if_the_rounds_ran_out(rise, rested, verdict):
+    assert checking.drift_check(rise, rested).verdict == verdict

@@ -51,7 +51,7 @@ def test_products_of_cauchy_tails_are_tamed_and_saved(tmp_path):
 
 
 def test_a_near_gaussian_posterior_is_spared_tempering_and_called_in_chunks(monkeypatch):
-    monkeypatch.delattr("rbds.refined.search.stage.temper")
+    monkeypatch.delattr("rbds.mcmc.search.tempered_sample")
     rng, sizes = torch.Generator().manual_seed(0), []
     predictor = 50 + 10 * torch.randn(1000, generator=rng).double()
     outcome = 3 + 0.5 * predictor + 2 * torch.randn(1000, generator=rng)

@@ -114,6 +114,7 @@ def test_a_goal_that_cannot_be_reached_ends_with_a_warning(monkeypatch):
     with pytest.warns(rbds.ReliabilityWarning) as caught:
         draws = rbds.sample(targets.get("tilted_banana").log_prob, 2, 20_000, progress=False)
     assert "not 20,000" in str(caught[0].message) and 20_000 <= len(draws) <= 200_000
+    assert len(caught) == 1 and draws.check()["n_eff"].verdict == "failed"
 
 
 @pytest.mark.parametrize("n_eff", [0, -1, 2.5, math.inf, "many", None])

@@ -40,7 +40,7 @@ COVERAGE_TARGETS = ("tilted_banana", "ridge", "centred_schools", "student", "cau
 COVERAGE_SEEDS = range(1000, 1020)
 
 # Mixtures whose modes differ in width: their dimensions, and the narrowest over the widest.
-MISSED_DIMENSIONS = (5, 10, 20, 50, 100)
+MISSED_DIMENSIONS = (10, 20, 50, 100)
 WIDTH_RATIOS = (1.0, 0.8, 0.6, 0.4)
 
 # Moves with which tempering alone takes about as long as the sampler that it is set beside.
@@ -100,10 +100,16 @@ def sampled(target: str, seed: int = 0) -> Run:
     return Run("sample", target, settings, seed)
 
 
-def missed(dim: int, ratio: float, other_units: bool, seed: int) -> Run:
+def missed(dim: int, ratio: float, shifted: bool, seed: int) -> Run:
     """`rbds.sample` on a random mixture, as it comes or with its axes shifted and rescaled."""
-    settings = {"ratio": ratio, "other_units": other_units, "n_eff": 2000}
+    settings = {"ratio": ratio, "shifted": shifted, "n_eff": 2000}
     return Run("missed", f"five_modes_{dim}", settings, seed)
+
+
+def missed_smc(dim: int, ratio: float, seed: int) -> Run:
+    """Tempering alone on the same mixture as it comes, for about as long as `missed` takes."""
+    settings = {"ratio": ratio, "init_scale": 10.0, "particles": 2048, "moves": 2}
+    return Run("missed_smc", f"five_modes_{dim}", settings, seed)
 
 
 GROUPS = {
@@ -120,5 +126,8 @@ GROUPS = {
     "field": lambda: every(sampled, FIELD + THRIFTY, TWO_SEEDS),
     "turned": lambda: every(turned, TURNED),
     "coverage": lambda: every(sampled, COVERAGE_TARGETS, COVERAGE_SEEDS),
-    "missed": lambda: every(missed, MISSED_DIMENSIONS, WIDTH_RATIOS, [False, True], FIVE_SEEDS),
+    "missed": lambda: [
+        *every(missed, MISSED_DIMENSIONS, WIDTH_RATIOS, [False, True], FIVE_SEEDS),
+        *every(missed_smc, MISSED_DIMENSIONS, WIDTH_RATIOS, FIVE_SEEDS),
+    ],
 }

@@ -14,15 +14,16 @@ from rbds.mcmc.climbing import climb
 from rbds.mcmc.components import Components
 from rbds.mcmc.multistart import multistart
 from rbds.mcmc.peaks import laplace
+from rbds.mcmc.plan import Plan
+from rbds.mcmc.reach import Reach
 from rbds.mcmc.search import search
 from rbds.mcmc.starts import find_starts, starting_cloud
+from rbds.mcmc.tempered_sample import tempered_sample
 from rbds.mcmc.tempering import temper
-from rbds.refined.recipe import Recipe
-from rbds.targets import field
 from rbds.targets.base import doubles
 from rbds.targets.mixtures import gaussian_mixture
 from rbds.tools.checks import seeded
-from rbds.tools.randomness import normal
+from rbds.tools.randomness import log_normal, normal
 
 QUARTIC = targets.get("quartic")
 
@@ -65,7 +66,7 @@ def test_the_gaussians_at_the_peaks_of_a_mixture_are_its_own(density_of):
     masses, means = doubles([0.5, 0.3, 0.2]), doubles([[-9, 0], [3, 7], [12, -9]])
     density, rng = density_of(gaussian_mixture("", masses, means, covs).log_prob, 2), seeded(0)
     cloud = starting_cloud(density.bounds, 10)
-    modes = multistart(density, cloud, find_starts(density, cloud, 4, rng), rng)
+    modes = multistart(density, cloud, find_starts(density, cloud, 4, rng), Plan(), rng)
     found = modes.peaks.components()
     order = found.masses.argsort(descending=True)
     close = {"atol": 1e-5, "rtol": 1e-2}
@@ -120,27 +121,62 @@ def test_a_run_that_stalls_in_a_funnel_is_no_peak(density_of):
     assert peaks.tops.x[:, 0].tolist() == [-40.5]
 
 
-def searched(density_of, target):
-    density = density_of(target.log_prob, target.dim)
-    return search(density, starting_cloud(density.bounds, 10), Recipe(), seeded(0))
+def searched(density, **plan):
+    return search(density, starting_cloud(density.bounds, 10), Plan(**plan), seeded(0))
+
+
+def log_gammas(x):
+    return (x - x.exp()).sum(1)
+
+
+def test_gaussians_that_explain_the_density_spare_the_tempering(density_of):
+    def log_prob(x):
+        return log_normal(x).logaddexp(math.log(3) + log_normal(x - 7, 0.1**2))
+
+    found = searched(density_of(log_prob, 2))
+    far = found.sample.points.x[:, 0] > 5
+    assert len(found.direct) == 2
+    assert found.sample.weights[far].sum() == pytest.approx(0.75, abs=0.01)
+    assert found.sample.log_z == pytest.approx(math.log(4), abs=0.01)
+
+
+def test_a_skewed_density_far_outside_the_cloud_is_tempered_from_its_peak(density_of):
+    found = searched(density_of(lambda x: log_gammas((x - 3000) / 5), 12), deflate=False)
+    mean = found.sample.weights @ (found.sample.points.x - 3000) / 5
+    assert found.direct is None
+    # Some 1,000 particles with an sd of 1.28 give each mean an error of 0.05 or more.
+    assert (mean + 0.5772).square().mean().sqrt() < 0.15
+
+
+def test_tempering_that_does_not_arrive_is_refused(density_of):
+    density = density_of(lambda x: log_normal(x - 1e5), 1)
+    with pytest.raises(ValueError, match="did not reach the density"):
+        searched(density, peaks=False, deflate=False, effort=0.25)
+
+
+def test_the_sample_holds_a_narrow_mode_that_tempering_loses(density_of):
+    def log_prob(x):  # two skewed modes, with the same mass
+        return log_gammas(x).logaddexp(log_gammas((x + 12) / 0.3) - 8 * math.log(0.3))
+
+    density, rng = density_of(log_prob, 8), seeded(0)
+    cloud = starting_cloud(density.bounds, 10)
+    eye = torch.eye(8).double()
+    means = doubles([[0.0] * 8, [-12.0] * 8])
+    peaks = Components(doubles([0.5, 0.5]), means, torch.stack([eye, 0.3 * eye]))
+    sample = tempered_sample(density, cloud, peaks, None, Plan(), rng)
+    narrow = sample.points.x.mean(1) < -6
+    assert sample.weights[narrow].sum() == pytest.approx(0.5, abs=0.15)
 
 
 @pytest.mark.parametrize(
-    ("target", "components"), [(field.wells(6, 14), 1), (field.far_students(3, 20), 3)]
+    ("reach", "listed", "failed"),
+    [
+        (Reach(0.0, 0.1, 0.9), True, []),
+        (Reach(0.05, 0.1), True, ["late modes"]),
+        (Reach(0.05, 0.1), False, []),
+        (Reach(0.0, 0.1, 0.5, widths_differ=True), True, []),
+        (Reach(0.0, 0.1, 0.7, widths_differ=True), False, ["smallest peak"]),
+    ],
 )
-def test_products_stand_for_wells_and_heavy_tails(density_of, target, components):
-    found = searched(density_of, target)
-    assert len(found.direct) == len(found.direct.margins.heights) == components
-    assert found.sample.kl < 0.01 and abs(found.sample.log_z - target.log_z) < 0.02
-
-
-def test_no_product_is_used_where_the_density_is_no_product(density_of):
-    assert searched(density_of, targets.get("skewed_15")).direct.margins is None
-
-
-def test_variational_inference_moves_the_gaussian_from_the_peak_to_the_mean(density_of):
-    target = targets.get("skewed_30")
-    x = target.sample(50_000, seed=0)
-    found = searched(density_of, target)
-    gaps = [((c.means[0] - x.mean(0)) / x.std(0)).norm() for c in (found.direct, found.peaks)]
-    assert gaps[0] < 0.3 and gaps[1] > 1
+def test_a_search_fails_where_it_has_cause_to_expect_more_modes(reach, listed, failed):
+    assert [name for name, c in reach.checks(listed).items() if c.verdict == "failed"] == failed
