@@ -17,7 +17,7 @@ from torch import Generator, Tensor
 from rbds.density import Density, Points
 from rbds.mcmc.climbing import climb
 from rbds.mcmc.components import Components
-from rbds.mcmc.lattice import BUDGET_SHARE, work_of_a_point
+from rbds.mcmc.lattice import BUDGET_SHARE, VALUES_PER_CLIMB, work_of_a_point
 from rbds.mcmc.modes import CLIMBS_PER_MODE, Modes
 from rbds.mcmc.peaks import Peaks
 from rbds.tools.randomness import integers, normal, uniform
@@ -25,10 +25,8 @@ from rbds.tools.randomness import integers, normal, uniform
 _WORK = 3e8  # of one look: about half a second
 _PRODUCTS_PER_WORK = 64  # multiplications within a matrix product that cost one unit of work
 _FEWEST_PROBES = 256  # in one look, however costly the function is
-# About one probe in 30 / ρ^dim meets a mode that is ρ times as wide as the widest. In very few
-# dimensions, a look ends once it would meet a mode as fine as this.
-_PROBES_PER_BALL = 30
-_FINEST = 0.03
+# In very few dimensions, so many probes meet a mode a few hundredths as wide as the widest.
+_ENOUGH_PROBES = {1: 2**16, 2: 2**18, 3: 2**20}
 
 # The looks in a row that must find nothing: around a lone peak, around several, and where the
 # search falls short. In 50 dimensions, ten times the last would find modes only 5% narrower.
@@ -38,13 +36,13 @@ _UNSURE_LOOKS = 8
 _MOST_LOOKS = 24
 
 # A volley is a set of probes from one normal law. Each gives at most one climb.
-_VOLLEY = 8192  # probes, at most
 _FEWEST_VOLLEYS = 32
-_MOST_VOLLEYS = 512  # that are asked for on account of many modes
+_MOST_VOLLEYS = 512  # unless each would have more than `_LARGEST_VOLLEY` probes
+_LARGEST_VOLLEY = 8192
 # A mode at the distance D is met most often at a radius of about D / √dim. Nearer than these radii,
 # it would hardly be a mode of its own. Most volleys go here, and a few go on from here.
 _NEAR = (1.3, 8.0)
-_FAR = (8.0, 1000.0)
+_FAR = (8.0, 1e6)
 _FAR_SHARE = 1 / 8
 # Modes often lie scattered around some middle. Then they are on its far side from a known one.
 _SCATTERED_SHARE = 1 / 4
@@ -124,17 +122,15 @@ def _affordable(density: Density, gaussians: int, effort: float) -> float:
     dim = density.dim
     own_work = gaussians * dim * (1 + dim / _PRODUCTS_PER_WORK)
     paid = max(_WORK / (work_of_a_point(density) + own_work), _FEWEST_PROBES)
-    # The comparison is in logs, as the number that is needed can be too large for a float.
-    log_needed = math.log(_PROBES_PER_BALL) - dim * math.log(_FINEST)
-    wanted = effort * math.exp(min(math.log(paid), log_needed))
+    wanted = effort * min(paid, _ENOUGH_PROBES.get(dim, math.inf))
     return min(wanted, BUDGET_SHARE * density.meter.left)
 
 
 def _count_of_volleys(probes: float, modes: Modes) -> int:
-    count = max(math.ceil(probes / _VOLLEY), _FEWEST_VOLLEYS)
-    if modes.weighty == 1:
-        return count
-    return max(count, min(CLIMBS_PER_MODE * modes.weighty, _MOST_VOLLEYS))
+    count = max(probes / VALUES_PER_CLIMB, _FEWEST_VOLLEYS)
+    if modes.weighty > 1:
+        count = max(count, CLIMBS_PER_MODE * modes.weighty)
+    return math.ceil(max(min(count, _MOST_VOLLEYS), probes / _LARGEST_VOLLEY))
 
 
 class _Volleys(NamedTuple):

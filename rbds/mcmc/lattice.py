@@ -24,6 +24,7 @@ _MOST = 24  # log₂ of the most points with any effort, since a point takes som
 _LATTICES_TRIED = 8  # at most, of which the most even one is kept
 _TRIAL_NUMBERS = 2**20  # that trying the lattices may take
 BUDGET_SHARE = 0.1  # of max_evaluations, that one scan or one look may take
+VALUES_PER_CLIMB = 256  # in a scan or a look, so that its climbs cost no more than its values
 _BLOCK = 2**17
 
 

@@ -16,7 +16,6 @@ _APPROACHING = 32  # climbs that try again by Rprop, if none has reached a peak
 _MOST_WAVES = 8  # of climbs after the first. Each has twice as many as the one before.
 _WAVE_NUMBERS = 2**17  # in the places of one wave, beyond which waves stop growing
 _CROWD = 2000  # climbs, after which a list that is still a tenth as long will not be finished
-_VALUES_PER_CLIMB = 256  # so that a scan's climbs cost about as much as its values
 _FEWEST_CLIMBS = 32  # from one scan
 _ZOOM = 1.5  # the scale of the second scan, in spreads of the peaks
 _OUTGROWN = 4.0  # times the first scan's scale, beyond which that one saw little of the peaks
@@ -95,7 +94,7 @@ def _around(peaks: Peaks, cloud: Cloud) -> Cloud:
 def _scanned(density: Density, cloud: Cloud, count: int, rng: Generator) -> Points:
     """The ends of climbs from the highest tops of a lattice scan."""
     tops = lattice.scan(density, cloud, count, rng)
-    climbs = min(max(count // _VALUES_PER_CLIMB, _FEWEST_CLIMBS), 2 * MOST_PEAKS)
+    climbs = min(max(count // lattice.VALUES_PER_CLIMB, _FEWEST_CLIMBS), 2 * MOST_PEAKS)
     highest = density.raw(tops[:climbs])
     starts = highest.take(highest.broken_as_zero().log_p.isfinite())
     if not len(starts.x):

@@ -42,13 +42,21 @@ def lone_peak(density):
 @settings(max_examples=4)
 @given(st.sampled_from([(8, 0.3), (12, 0.5), (16, 0.6)]), st.floats(2.5, 5), st.integers(0, 999))
 def test_a_narrow_mode_beside_a_lone_peak_is_found_in_any_direction(density_of, kind, apart, seed):
-    # By the noncentral χ², one look meets each of these modes more than twenty times.
+    # By the noncentral χ², one look meets each of these modes ten times or more.
     dim, width = kind
     direction = torch.nn.functional.normalize(normal(seeded(seed), 1, dim))
     place = apart * dim**0.5 * direction
     density = density_of(lambda x: log_normal(x).logaddexp(log_normal(x - place, width**2)), dim)
     modes = deflate(density, lone_peak(density), 0 * place[0], 1.0, seeded(seed + 1))
     assert modes.shares.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+@pytest.mark.parametrize(("dim", "distance"), [(1, 300), (2, 1e5), (4, 3000)])
+def test_in_few_dimensions_a_narrower_mode_is_found_far_outside_the_cloud(dim, distance):
+    def log_prob(x):
+        return log_normal(x).logaddexp(log_normal(x + distance, 0.25**2))
+
+    assert_right(Target("", dim, log_prob, log_z=math.log(2)))
 
 
 def test_probes_keep_within_a_limit_on_evaluations():
