@@ -21,6 +21,7 @@ from rbds.refined.checking import (
 from rbds.refined.correctors.choice import WILD, add_corrector
 from rbds.refined.cost_model import SOUND
 from rbds.refined.diffusion.training import train
+from rbds.refined.mixture.defensive import at_lost_peaks
 from rbds.refined.mixture.shortcut import from_peaks
 from rbds.refined.mixture.stage import (
     first_mixture,
@@ -60,6 +61,9 @@ def method(
         if mixture is None or not will_do(mixture, found, sample, recipe):
             early = done < _OPEN_ROUNDS or (sample.kl > SOUND and done.bit_count() == 1)
             mixture = fit_mixture(density, sample, mixture, early, recipe, rng)
+        if found.peaks is not None:
+            components = at_lost_peaks(density, mixture.proposal, found.peaks, sample)
+            mixture = mixture._replace(components=components)
         draft(keep, mixture.proposal, sample)
         easy = slightly_skewed(found, sample)
         sample = reweigh(density, mixture.proposal, sample, recipe, rng, easy)

@@ -17,11 +17,15 @@ from rbds.mcmc.sample import Sample
 from rbds.refined.mixture.arcsinh import ArcsinhMap, fit_arcsinh
 from rbds.refined.mixture.clustering import first_guess, regress
 from rbds.refined.mixture.coordinates import Coordinates, fit_decoupled
+from rbds.refined.mixture.defensive import at_lost_peaks
+from rbds.refined.mixture.diagonalisation import Diagonalisation
 from rbds.refined.mixture.noncentring import fit_noncentring
 from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.mixture.triangular import fit_triangular
+from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.targets import field
+from rbds.targets.base import doubles
 from rbds.tools.calculus import value_and_gradient
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
@@ -147,6 +151,21 @@ def test_diagonalising_makes_a_hidden_path_standard_normal_at_scales_that_it_nev
     torch.testing.assert_close(score[:, 2:], -z[:, 2:], atol=0.01, rtol=0)
     diagonalisation = decoupled.coordinates.diagonalisation
     torch.testing.assert_close(diagonalisation.log_volume, diagonalisation.axes.slogdet().logabsdet)
+
+
+def test_a_peak_that_the_mixture_has_lost_gets_a_component_again(density_of):
+    target, rng = targets.get("far_mode"), seeded(0)
+    density, roots = density_of(target.log_prob, 2), doubles([1, 0.2, 1])[:, None, None]
+    means = doubles([[0, 0], [200, 0], [0, 50]])  # the last holds no mass
+    peaks = Components(doubles([0.6, 0.3, 0.1]), means, roots * torch.eye(2))
+    doubled = Diagonalisation(
+        means[0], 2 * roots[0] * torch.eye(2), torch.eye(2).double() / 2, doubles(4).log()
+    )
+    lacking = Proposal(Components.single(means[0], 2 * peaks.roots[0]), Coordinates(doubled))
+    sample = weigh(density, lacking, None, rng)
+    mended = at_lost_peaks(density, lacking, peaks, sample)
+    torch.testing.assert_close((mended.means, mended.roots), (2 * means[:2], 2 * peaks.roots[:2]))
+    assert at_lost_peaks(density, lacking._replace(components=mended), peaks, sample) is mended
 
 
 def test_the_arcsinh_map_takes_heavy_and_skewed_margins_and_leaves_normal_ones():

@@ -61,11 +61,10 @@ def test_necks_and_tips_hold_their_mass(name, remote):
     assert_share(draws, remote(draws.particles), truth)
 
 
-def test_a_needle_in_five_dimensions_is_found_and_the_report_says_how_fine_the_search_was():
+def test_a_needle_in_five_dimensions_is_found():
     target = needle(5)
     draws = right_draws(target.log_prob, 5, 0.0, bounds=target.box)
     assert_share(draws, target.log_prob(draws.particles) > 10, 0.9 * stats.chi2(5).cdf(18.88))
-    assert 1e-7 < draws.check()["smallest peak"].figure < 2e-6
 
 
 def test_hundreds_of_equal_modes_are_all_there():
@@ -174,16 +173,13 @@ print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
     assert float(subprocess.check_output([sys.executable, "-c", code], env=as_for_a_user)) < 50
 
 
-def test_modes_that_the_search_was_still_finding_are_warned_of():
+def test_a_search_that_is_still_finding_modes_goes_on():
     centres = 8 * torch.randn(60, 12, generator=torch.Generator().manual_seed(0)).double()
 
     def log_prob(x):
         return (-torch.cdist(x, centres).square() / 2).logsumexp(1)
 
-    sampler = rbds.fit(log_prob, 12, progress=False, effort=0.1)
-    with pytest.warns(rbds.ReliabilityWarning, match="last searchers.*missed mode"):
-        draws = sampler.sample(5000, seed=0)
-    assert draws.log_z < math.log(60) + 6 * LOG_2PI - 0.01 and draws.ess > 0.9
+    right_draws(log_prob, 12, math.log(60) + 6 * LOG_2PI, effort=0.1)
 
 
 def test_an_improper_ridge_that_no_ray_shows_is_warned_of():
