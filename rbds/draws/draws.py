@@ -13,7 +13,14 @@ from torch import Tensor
 
 from rbds.draws import reliability, weights
 from rbds.draws.summary import Summary
-from rbds.tools.checks import blaming, real_number, seeded, tensor_of_shape, whole_number
+from rbds.tools.checks import (
+    blaming,
+    check_memory,
+    real_number,
+    seeded,
+    tensor_of_shape,
+    whole_number,
+)
 from rbds.tools.extras import require
 from rbds.tools.randomness import systematic
 
@@ -123,8 +130,9 @@ class Draws:
 
     def resample(self, count: int, seed: int | None = None) -> Tensor:
         """`count` equal-weight draws, (count, dim). Some repeat; their order is random."""
-        generator = seeded(seed, self.particles.device)
-        chosen = systematic(generator, self.weights, whole_number("count", count))
+        count = whole_number("count", count)
+        check_memory(count * (self.particles.shape[1] + 1), count=count)
+        chosen = systematic(seeded(seed, self.particles.device), self.weights, count)
         return self.particles[chosen]
 
     def summary(self, interval: float = 0.9) -> Summary:

@@ -19,12 +19,14 @@ from rbds.mcmc.modes import Modes
 from rbds.mcmc.multistart import multistart
 from rbds.mcmc.plan import Plan
 from rbds.mcmc.reach import Reach
-from rbds.mcmc.sample import Sample
+from rbds.mcmc.sample import Sample, round_size
 from rbds.mcmc.starts import check_sound, find_starts
 from rbds.mcmc.tempered_sample import tempered_sample
+from rbds.tools.checks import check_memory
 
 _STARTS = 160  # of the first climbs
 _TYPICAL = 1024  # points of the sample, by which the density is judged to be sound
+_ARRAYS = 16  # of the size of a round of draws, that a search holds at once for each unit of effort
 
 # A way to get a sample straight from the peaks. It gives None if they do not explain the density.
 Shortcut = Callable[[Density, Modes, Generator], Direct | None]
@@ -48,6 +50,7 @@ def search(
     density: Density, cloud: Cloud, plan: Plan, rng: Generator, shortcut: Shortcut = from_gaussians
 ) -> Found:
     """Search from the starting `cloud`, and refuse a density that is not sound."""
+    check_memory(plan.effort * _ARRAYS * round_size(density.dim) * density.dim, effort=plan.effort)
     density.meter.announce("searching")
     starts = find_starts(density, cloud, math.ceil(plan.effort * _STARTS), rng)
     modes = multistart(density, cloud, starts, plan, rng)

@@ -20,7 +20,7 @@ from rbds.refined.problem import INIT_SCALE, Problem, pose
 from rbds.refined.recipe import Recipe
 from rbds.refined.sampler import Sampler
 from rbds.tools.archive import FilePath
-from rbds.tools.checks import positive_number, whole_number
+from rbds.tools.checks import check_memory, positive_number, whole_number
 from rbds.tools.stopping import handing_over
 
 _FEWEST = 1000  # draws, in which the checks can see a tail
@@ -90,7 +90,7 @@ def sample(
         pool=pool,
         max_evaluations=max_evaluations,
     )
-    _check_room(n_eff, problem)
+    check_memory(n_eff * (problem.density.dim + 1), n_eff=n_eff)
     with (
         problem.running(recipe._replace(n_eff=n_eff), checkpoint),
         shown(problem.density, progress, n_eff) as bar,
@@ -112,17 +112,6 @@ def _failing(draws: Draws, name: str, figure: float, finding: str, advice: str) 
     assert draws.evidence is not None
     check = Check(figure, "failed", finding, advice)
     return replace(draws, evidence=draws.evidence.adding(name, check))
-
-
-def _check_room(count: int, problem: Problem) -> None:
-    """Refuse a goal whose draws could not be held, before anything is paid for."""
-    numbers = count * (problem.density.dim + 1)
-    try:
-        problem.cloud.scale.new_empty(min(numbers, 2**59))  # untouched, so that it costs nothing
-    except RuntimeError:
-        raise ValueError(
-            f"n_eff is too large: {count:,} draws would take {8e-9 * numbers:,.0f} GB of memory"
-        ) from None
 
 
 def to_goal(problem: Problem, recipe: Recipe, n_eff: int, tell: Callable[[int], object]) -> Draws:

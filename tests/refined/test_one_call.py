@@ -112,7 +112,9 @@ def test_a_goal_that_cannot_be_reached_ends_with_a_warning(monkeypatch):
     )
     monkeypatch.setattr(Problem, "solve", lambda problem, *_, **__: solve(problem, starved))
     with pytest.warns(rbds.ReliabilityWarning) as caught:
-        draws = rbds.sample(targets.get("tilted_banana").log_prob, 2, 20_000, progress=False)
+        draws = rbds.sample(
+            targets.get("ridge").log_prob, targets.get("ridge").dim, 20_000, progress=False
+        )
     assert "not 20,000" in str(caught[0].message) and 20_000 <= len(draws) <= 200_000
     assert len(caught) == 1 and draws.check()["n_eff"].verdict == "failed"
 
@@ -127,3 +129,9 @@ def test_a_bad_goal_is_named(n_eff):
 def test_too_many_dimensions_are_refused_before_any_evaluation(call):
     with pytest.raises(ValueError, match="2,001, and the largest supported is 2,000"):
         call(pytest.fail, 2001)
+
+
+@pytest.mark.parametrize("name", ["n_eff", "effort"])
+def test_a_size_past_the_limit_on_memory_is_refused_by_name(name):
+    with pytest.raises(ValueError, match=f"{name}=.* GB"):
+        rbds.sample(BANANA.log_prob, 2, progress=False, **{name: 10**11})
