@@ -1,4 +1,14 @@
-"""SOAP: Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv 2409.11321)."""
+"""SOAP: Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv 2409.11321).
+
+This is a variant. It differs from their Algorithm 3, and from the defaults of their code
+(github.com/nikhilvyas/SOAP), in these ways:
+
+- Every new basis is exact. They refine the last one by a step of power iteration, every 10 steps.
+- The second moment is carried over to a new basis. They only sort it to match.
+- Biases get a basis too. They leave those to AdamW.
+- The products take in every other gradient, before its step. Theirs take in each, after its step.
+- The second moment and the products decay by 0.99 a step, not 0.95, and Adam's ε is smaller.
+"""
 
 import torch
 from torch import Tensor, nn
