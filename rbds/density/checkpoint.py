@@ -24,6 +24,7 @@ from rbds.density.density import Density
 from rbds.density.points import Points
 from rbds.density.witness import departure
 from rbds.tools import archive
+from rbds.tools.checks import folded
 
 FORMAT = archive.Format(1, "checkpoint")
 _SPREAD = 100  # witnesses from all over the run. They show 99 in 100 edits that touch a twentieth.
@@ -113,6 +114,12 @@ class Checkpoint:
         self._unused = list(self._batches)
 
     def _check_identity(self, stored: dict[str, Any]) -> None:
+        if stored["seed"] != self._identity["seed"]:
+            # The file has the generator's seed, and folding that gives the seed to ask for.
+            raise ValueError(
+                f"the checkpoint {self._path} is from a run with another seed, and goes on with "
+                f"seed={folded(stored['seed'])}. Pass that, or give this run a path of its own"
+            )
         for name, ours in self._identity.items():
             theirs = stored.get(name)
             if theirs != ours:
