@@ -234,14 +234,15 @@ r"""
 The regression needs points of the target, which is what we set out to make. The way out of this circle
 is that rough ones will do at first, and the sampler can improve them.
 
-- **Tempering.** We start from 4,096 draws of a wide normal, which we call *particles*. We change their
+- **Climbing.** We climb uphill from many random starts, and put a Gaussian at each peak. If those explain
+  the density, we resample their weighted draws, and call the results *particles*.
+- **Tempering.** More often they do not. Then the particles start as 4,096 draws of a wide normal. We change their
   law into $\pi$ in small stages, and at each stage we weight and resample them. This is a sequential Monte
   Carlo sampler {cite:p}`delmoral_smc`. On the way they are moved by Hamiltonian Monte Carlo, a relative of
-  [MALA](mala.ipynb) that takes several steps with momentum. We then double them, and they keep moving
-  while the network trains.
-- **Climbing.** Tempering can lose a mode that is narrow, or that it meets too late. So we also climb
-  uphill from many random starts, and weigh the mass around each peak by importance sampling. A peak that
-  has far fewer particles than its mass deserves is given more.
+  [MALA](mala.ipynb) that takes several steps with momentum, and they keep moving while the network trains.
+- **Repair.** Tempering can lose a mode that is narrow, or that it meets too late. So we weigh the mass
+  around each peak by importance sampling, and a peak that has far fewer particles than its mass deserves is
+  given more. These first three steps are [the search](refined.ipynb) that all our samplers share.
 - **Renewal.** Markov chains hardly move between modes, or into a narrow place. So every 400 steps we
   run the sampler, resample its draws by their weights, and let those replace some particles. Wherever
   the sampler reaches, the weights correct what the particles had wrong.
@@ -271,8 +272,8 @@ The call is `rbds.bsde.fit(log_prob, dim)`, and it returns the same kind of samp
 method. We try it on six targets that are harder than the paper's. The first three are standard benchmarks
 of diffusion samplers, and [the credits](../pages/credit.md) give their sources.
 
-- **GMM-40** has forty modes in the plane. As they lie far apart, we widen the first normal of the
-  tempering, with `init_scale=30`.
+- **GMM-40** has forty modes in the plane. As they lie far apart, we widen the start of the
+  search, with `init_scale=30`.
 - **The funnel** has ten dimensions, and narrows to a thin neck.
 - **Many-Well** has 32 dimensions and 65,536 modes.
 - **The turned wells** are Many-Well after a rotation, so that its structure does not lie along the axes.
@@ -350,8 +351,8 @@ page.claim(not any(run["warnings"] for run in runs.values()), "no run warns")
 # %% [markdown]
 r"""
 They are as good, and none of these runs warns. But take care with tails as heavy as Student's. Normal
-steps do not reach as far out as that target does, so another run may well warn of heavy-tailed weights. No check can see a mode that both tempering and
-climbing have missed, and [a later chapter](bound.ipynb) shows such a case.
+steps do not reach as far out as that target does, so another run may well warn of heavy-tailed weights. No check can see a mode that the
+search has missed, and [a later chapter](bound.ipynb) shows such a case.
 
 ## Beside the published samplers
 
@@ -466,9 +467,9 @@ The diffusion has a clearly higher ESS on the skewed target in sixty dimensions,
 
 - The score solves a linear BSDE, so it is a conditional mean, and regression can learn it.
 - The same pairs give the slope of the score, and so the right variance for each step.
-- Tempering supplies the first end points, and the sampler's own weighted draws improve them.
+- Climbs and tempering supply the first end points, and the sampler's own weighted draws improve them.
 - On three standard benchmarks, the gap is less than half of the best that we found in print.
-- A mode that both tempering and climbing miss is lost without a warning.
+- A mode that the search misses is lost, and that can happen without a warning.
 
 ## Further reading
 

@@ -165,27 +165,28 @@ $$
 
 In code this is `(draws.eubo - draws.elbo) ** 0.5 / 2`. It is a true bound only as far as the points
 from which the EUBO is estimated really follow the target. The sampler with no box uses the
-particles on which it trains. The other two draw points uniformly in the box, and choose among them
-in proportion to $\pi$.
+particles on which it trains. The other two use points from the same search that
+first gave it those particles.
 
 ## How a missed mode fools it
 
 Suppose that a share $m$ of the mass lies in a mode that nothing has ever visited. The sampler's
 weights are then just what they would be if that mode did not exist. Its estimate of $c$ is too low
 by the factor $1-m$, and the points for its EUBO lack the mode too. Here is such a target: 30% of
-its mass is in a narrow mode, 5,000 units from the origin. We train the sampler with no box on it,
+its mass is in a needle, which is a thousandth as wide as the other mode, and far from it. We train the sampler with no box on it,
 and compute Pinsker's bound in three ways.
 """
 
 
 # %% tags=["nbval-ignore-output"]
-def far_mode(x):  # c = 1
-    near, far = x.square().sum(1), ((x - 5000 / 2**0.5) / 0.2).square().sum(1)
-    log_p = (np.log(0.7) - near / 2).logaddexp(np.log(0.3 / 0.2**2) - far / 2)
+def far_needle(x):  # c = 1
+    near = x.square().sum(1)
+    far = ((x - 200) / 0.001).square().sum(1)
+    log_p = (np.log(0.7) - near / 2).logaddexp(np.log(0.3 / 0.001**2) - far / 2)
     return log_p - np.log(2 * np.pi)
 
 
-sampler = rbds.bsde.fit(far_mode, 2, train_steps=200, time_steps=32, progress=False)
+sampler = rbds.bsde.fit(far_needle, 2, train_steps=200, time_steps=32, progress=False)
 with warnings.catch_warnings(record=True) as said:
     draws = sampler.sample(4000, seed=0)
 
@@ -206,7 +207,7 @@ page.claim(
 # %% [markdown]
 r"""
 The true TV is at least 0.3, and only the last number respects that. No computation on the draws
-could do better: nothing in them depends on the far mode. So read the computed bound as a statement
+could do better: nothing in them depends on the needle. So read the computed bound as a statement
 about **the part of the target that has been found**. Whether that is all of it is a separate
 question, and only a wider search can answer it.
 

@@ -649,10 +649,10 @@ Only the eight schools are at the floor, and their box came from the truth. The 
   draws are several times the floor, and the ESS is low. The weights repair much of that on the
   ridge, and less on GMM-40.
 - **Small, sharp modes.** On all three seeds, the sampler loses the mode that holds a tenth of
-  the mass. No weight can repair that, and the ESS does not show it. After seeing this, we added a
-  check, which the paper's sampler shares. It makes paths backwards from the points of the box that
-  hold its mass, and warns if some have a huge weight, as the sampler then hardly ever goes there.
-  It warns on each of those seeds, but it can miss a mode that no point of the box has hit.
+  the mass. No weight can repair that, and the ESS does not show it. So the sampler checks its draws, as
+  the paper's does too, against points of the target that [a separate search](refined.ipynb) has found, within the box and
+  beyond it. It makes paths backwards from those points, and warns if some have a huge weight, as it then
+  hardly ever goes there. It warns on each of those seeds.
 - **Hard edges.** Like the paper's method, it needs $\log\pi$ to be finite everywhere, and raises
   `DivergedError` if it meets a point where it is not.
 

@@ -27,6 +27,7 @@ from rbds.bench.black_boxes import shells
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
 from rbds.mcmc.components import Components
+from rbds.mcmc.search import search
 from rbds.refined import cost_model
 from rbds.refined.checking import reweigh
 from rbds.refined.diffusion.kernel import Kernel, Shape
@@ -37,7 +38,6 @@ from rbds.refined.mixture.stage import fit_mixture
 from rbds.refined.problem import pose
 from rbds.refined.proposal import Proposal, propose
 from rbds.refined.recipe import Recipe
-from rbds.mcmc.search import search
 from rbds.report import figures, page
 from rbds.tools.randomness import categorical, log_normal
 
@@ -69,7 +69,7 @@ def ellipses(ax, components, colour):
 
 density, _, cloud, rng = pose(log_prob, 2)
 recipe = Recipe(most_components=4, triangular=False, arcsinh=False)
-found = search(density, cloud, recipe, rng)
+found = search(density, cloud, recipe.plan, rng)
 sample, mixture = found.sample, None
 for _ in range(3):
     mixture = fit_mixture(density, sample, mixture, True, recipe, rng)
@@ -113,16 +113,27 @@ r"""
 ## 1. The search
 
 The search starts from the prior, or from a wide Gaussian whose size is `init_scale`. It ends with a rough
-sample of $\pi$, whose points we call *particles*. Its files are in `rbds/mcmc/` and `rbds/refined/search/`.
+sample of $\pi$, whose points we call *particles*. Every sampler of this book that takes gradients shares it:
+`rbds.bsde.fit` trains on its particles, and the two samplers with a box check their draws against them.
+Its files are in `rbds/mcmc/`, and here is the whole of it.
+"""
+
+# %% tags=["remove-input"]
+page.source(search)
+
+# %% [markdown]
+r"""
+These are its devices. The last two are in `rbds/refined/mixture/`, and only the refined sampler passes them in, as its `shortcut`.
 
 | Device | What it does |
 |---|---|
 | Multistart BFGS {cite:p}`nocedal`, `multistart.py` | It climbs from many random points, and puts a Gaussian with the right curvature at each peak. |
 | Lattice scan {cite:p}`tgo`, `lattice.py` | In up to ten dimensions, it finds narrow peaks by climbing from the points of a fine lattice that stand above their neighbours. |
 | Deflation, `deflation.py` | It probes around the known peaks, in their own units, and climbs from wherever $\pi$ is far above their Gaussians. |
+| Tempering {cite:p}`delmoral_smc`, `tempering.py` | If the peaks do not explain $\pi$, it carries particles there from a wide Gaussian. |
+| Repair, `tempered_sample.py` | It weighs each peak by importance sampling, and gives particles to any that the tempering lost. |
 | Variational inference {cite:p}`salimans`, `shortcut.py` | It moves a Gaussian from a skewed peak to the mass, by regressing the score on $x$. |
 | Product proposal {cite:p}`lepage`, `product.py` | If $\pi$ is a product around a peak, it draws each coordinate from a table. |
-| Tempering {cite:p}`delmoral_smc`, `tempering.py` | If the peaks do not explain $\pi$, it carries particles there from a wide Gaussian. |
 
 ## 2. The mixture
 

@@ -21,6 +21,8 @@ fit adds light Gaussians, called *defensive components* {cite:p}`hesterberg`.
 
 # %% tags=["hide-input"]
 import warnings
+from collections import defaultdict
+from itertools import product
 
 import numpy as np
 import torch
@@ -39,6 +41,7 @@ from rbds.refined.proposal import Proposal, weigh
 from rbds.refined.recipe import Recipe
 from rbds.refined.subset_simulation import subset_simulation
 from rbds.report import figures, page
+from rbds.targets.field import five_gaussians
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import categorical, log_normal, normal
 
@@ -121,17 +124,28 @@ With defensive components, that falls to {glue:text}`low_after`.
 
 ## The checks
 
-`draws.check()` lists six checks. A *failed* one gives a warning. A *doubtful* one does not, but its
+Whatever a sampler knows against its draws is listed by `draws.check()`, and that holds for all five samplers
+of this book. A *failed* check gives a warning, and nothing else does. A *doubtful* one gives none, but its
 error bars may be a little too small.
 
 | Check | It fails when |
 |---|---|
 | ESS | under a tenth of the draws are effective |
 | Pareto k | the largest weights have too heavy a tail |
-| unseen mass | the chains find that the draws lack over 1% of the mass, and more than their error bar allows |
-| drift of log Z | the fit ran out of rounds while $\log c$ was still rising by over 0.01 |
+| unseen mass | the chains, or the search, find that the draws lack over 1% of the mass, and more than their error bar allows |
+| drift of log Z | the fit of a mixture ran out of rounds while $\log c$ was still rising by over 0.01 |
 | late modes | the last part of the search still found modes with over 1% of the mass |
 | smallest peak | [a narrower mode could well have been missed](#missed-mass) |
+
+A few more appear only when they have something to say.
+
+| Check | It fails when |
+|---|---|
+| blind spot | the function raises, or is NaN, where mass may lie |
+| outside the box | the draws lack mass that lies outside the box that you gave |
+| finished | the fit was interrupted, or ran out of evaluations |
+| n_eff | `rbds.sample` ended with fewer effective draws than you asked for |
+| first fit | `rbds.sample` fitted twice, and the first fit had found more mass |
 
 Pareto $k$ is the shape of a Pareto law fitted to the largest weights {cite:p}`vehtari_psis`. The published
 limit is for smoothed weights. Ours are raw, so for $n$ draws we use the lower limit $0.7\,(1-1/\log_{10}n)$. At that limit, two
@@ -143,13 +157,13 @@ Here are five fits that we made go wrong, by switching off parts of the method o
 
 
 # %% tags=["hide-input", "nbval-ignore-output"]
-def far_mode(x):
+def far_needle(x):
     return torch.logaddexp(
-        log_normal(x) + np.log(0.7), log_normal(x - 5000, 0.2**2) + np.log(0.3)
+        log_normal(x) + np.log(0.7), log_normal(x - 200, 0.001**2) + np.log(0.3)
     )
 
 
-centres = 8 * normal(seeded(0), 60, 12)
+centres = 8 * normal(seeded(0), 300, 12)
 schools, cauchy = targets.get("centred_schools"), targets.get("cauchy")
 bare = Recipe(0.1, defensive=False, train=False)
 cases = {  # the density, its dimension, its log c, and the fit's recipe
@@ -161,15 +175,15 @@ cases = {  # the density, its dimension, its log c, and the fit's recipe
         *(cauchy.log_prob, 4, cauchy.log_z),
         bare._replace(most_components=1, product=False, arcsinh=False),
     ),
-    "60 modes, with a short search": (
-        *(lambda x: log_normal(x[:, None] - centres).logsumexp(1), 12, np.log(60)),
+    "300 modes, with a short search": (
+        *(lambda x: log_normal(x[:, None] - centres).logsumexp(1), 12, np.log(300)),
         Recipe(0.01, temper=False),
     ),
     "an infinite integral": (
         *(lambda x: -((x.prod(1) - 1) ** 2), 2, np.inf),
         bare._replace(most_components=4),
     ),
-    "a mode thousands of units away": (far_mode, 2, 0.0, Recipe()),
+    "a needle, far away": (far_needle, 2, 0.0, Recipe()),
 }
 rows, failed, errors = [], [], []
 for name, (function, dim, log_c, recipe) in cases.items():
@@ -182,16 +196,16 @@ for name, (function, dim, log_c, recipe) in cases.items():
     rows.append((name, error, draws.ess, ", ".join(failed[-1]) or "**none**"))
 page.table(("", r"error of $\log c$", "ESS", "checks that fail"), rows)
 page.claim(all(failed[:-1]) and not failed[-1], "only the last failure is silent")
-page.claim(errors[-1] < -0.3, "the far mode is missed")
-wider = rbds.sample(far_mode, dim=2, init_scale=5000.0, progress=False)
-page.claim(abs(wider.log_z) < 0.01, "a wider start finds the mode")
+page.claim(errors[-1] < -0.3, "the needle is missed")
+enclosed = rbds.sample(far_needle, dim=2, bounds=[(190, 210)] * 2, progress=False)
+page.claim(abs(enclosed.log_z - np.log(0.3)) < 0.01, "bounds around it find the needle")
 
 # %% [markdown]
 r"""
-**The last fit is wrong, and every check passes.** No chain crosses so much empty space, and the search never
-started there. With `init_scale=5000` the mode is found. So let `init_scale` cover all that your prior allows,
-and fit twice, with different seeds and scales. A missed mode can only lower $\log c$, so if two fits
-disagree by many standard errors, believe the higher.
+**The last fit is wrong, and every check passes.** Its second mode is a thousandth as wide as the first, and lies
+280 units away. No chain crosses so much empty space, and no point of the search fell on the needle. A fit within
+bounds of ±10 around it does find its mass. So if you know where a mode may lie, look there, and fit twice in any case,
+with different seeds. A missed mode can only lower $\log c$, so if two fits disagree by many standard errors, believe the higher.
 
 ## Does the error bar cover the truth?
 
@@ -311,46 +325,8 @@ r"""
 (missed-mass)=
 ## Modes of unequal width
 
-The gravest failure is a missed mode, because it can be silent. To measure it, we draw five equally heavy
-Gaussians, with centres from $N(0, 3^2 I)$, and widths that run from a ratio $\rho$ up to 1. The table gives the
-share of the mass that `rbds.sample` missed, as a mean over five such mixtures. The brackets count the
-mixtures that lost a mode *with no warning*. In the lower half, each axis is shifted by about a thousand
-widths, and then multiplied by a random factor between 0.01 and 100.
-"""
-
-# %% tags=["hide-input"]
-lost, silent, rows = {}, {}, []
-for moved, heading in ((False, "**As drawn**"), (True, "**Shifted**")):
-    rows.append((heading, *[""] * len(catalogue.WIDTH_RATIOS)))
-    for dim in catalogue.MISSED_DIMENSIONS:
-        cells = []
-        for ratio in catalogue.WIDTH_RATIOS:
-            case = dim, ratio, moved
-            records = page.results(
-                catalogue.missed(*case, s) for s in catalogue.FIVE_SEEDS
-            )
-            shares = abs(np.expm1(page.values(records, "log_z")))
-            quiet = [not warns(record) for record in records]
-            lost[case], silent[case] = shares.mean(), (shares[quiet] > 0.1).sum()
-            cells.append(
-                f"{lost[case]:.0%}" + f" ({silent[case]})" * bool(lost[case] > 0.01)
-            )
-        rows.append((f"{dim} dimensions", *cells))
-page.table((r"$\rho$", *(f"{r:g}" for r in catalogue.WIDTH_RATIOS)), rows)
-page.claim(
-    all(lost[c] < 0.01 for c in lost if c[1] == 1 or (c[0] <= 20 and c[1] >= 0.6)),
-    "nothing is lost at equal widths, or down to 0.6 in up to 20 dimensions",
-)
-page.claim(
-    all(silent[20, 0.4, moved] for moved in (False, True))
-    and all(silent[dim, 0.6, True] > silent[dim, 0.6, False] for dim in (50, 100)),
-    "modes are lost in silence, and more often once they are shifted",
-)
-
-# %% [markdown]
-r"""
-Modes of equal width are always found here, and so are those down to $\rho=0.6$ in up to twenty
-dimensions. Beyond that, mass is lost, and often in silence.
+The gravest failure is a missed mode, because it can be silent. Let us first see why no search can rule one out,
+and then measure how much ours misses.
 
 ### Why no search can be sure
 
@@ -448,15 +424,103 @@ page.quote(
 r"""
 For $\rho=0.6$, that is about one direction in {glue:text}`one_in_20` in twenty dimensions, and one in
 {glue:text}`one_in_50` in fifty. A little outside the cone, the density equals that of the wide mode to
-the last digit. So **in many dimensions, a lone peak cannot be told from the widest of several.** The
-unshifted mixtures fare better only because the search starts around the origin, which happens to lie among
-their modes.
+the last digit. So **in many dimensions, a lone peak cannot be told from the widest of several.**
 
-`rbds.sample` warns if it has seen modes of unequal width, and could have missed one that is more than 0.6
-as wide as the widest. Otherwise, the note in `draws.check()["smallest peak"]` states the width below which a
-mode could hide. `effort=` multiplies the number of points that are probed, but at $\rho=0.6$ a tenfold effort
-buys only about {glue:text}`bought` more dimensions. So if you suspect several modes, centre your parameters
-on the region where they lie.
+What a search can do is to try very many directions, at the distances where such a ball is likely to be. Ours
+draws *probes* from normal laws around the known peaks, mostly 1.3 to 8 times as wide as the widest, and climbs from those at which
+$\pi$ is higher than the known peaks explain. On a cheap density, one look takes about half a second and has up to three million
+probes. It looks again whenever it finds a mode, and twice more once it knows of several.
+
+The check `smallest peak` states the width below which a mode could still hide. If that is over 0.6 of the widest, and the
+modes that were found differ in width, the search goes on for eight looks. If that does not bring the width down, the check fails.
+`effort=` multiplies the probes, but at $\rho=0.6$ a tenfold effort buys only about {glue:text}`bought` more dimensions.
+
+### How much is missed
+
+We draw five equally heavy Gaussians, with centres from $N(0, 3^2 I)$, and widths that run from a ratio $\rho$ up to 1.
+A mode counts as missed if it gets under a tenth of its due. The table gives the missed share of the mass, as a mean over
+five such mixtures, for four searchers.
+
+- **Ours** is `rbds.sample`. The brackets count the mixtures that lost a mode *with no warning*.
+- **Ours, shifted** is the same, after each axis has been shifted by about a thousand widths, and multiplied by a random
+  factor between 0.01 and 100. The origin then gives no hint of where the modes lie.
+- **Tempered SMC** has 2,048 particles, which start from $N(0,10^2I)$, on the mixtures as they were drawn.
+- **The limit** is what ten million normal probes would be expected to miss, if they had the best mean and width for each mode.
+  The mean may lie anywhere on the line from the widest mode through the origin. A probe meets the mode if it falls in the ball,
+  and the chance of that is a noncentral $\chi^2$ probability.
+"""
+
+# %% tags=["hide-input"]
+PROBES = 10**7
+LOST = 0.02  # a tenth of a mode's due
+
+
+def least_missed(dim, ratio, seed):
+    """The expected share of the mass that the best normal probes would miss."""
+    if ratio == 1:  # the ball is then half of the space
+        return 0.0
+    centres, widths = (part.numpy() for part in five_gaussians(dim, ratio, seed))
+    places = centres[1:] - centres[0]  # as seen from the widest mode
+    means = np.linspace(0, 4, 21)[:, None] * -centres[0]
+    variances = np.geomspace(1, 12, 25)[:, None] ** 2
+    missed = 0.0
+    for place, width in zip(places, widths[1:], strict=True):
+        rest = 1 - width**2
+        radius_squared = (
+            width**2 * (place @ place / rest - 2 * dim * np.log(width)) / rest
+        )
+        offsets = np.square(place / rest - means).sum(1)
+        chances = stats.ncx2.cdf(radius_squared / variances, dim, offsets / variances)
+        missed += np.exp(-PROBES * chances.max()) / 5
+    return missed
+
+
+def missed_shares(records):
+    return (page.values(records, "shares") < LOST).mean(1)
+
+
+lost = {}  # by searcher, dimension and ratio
+silent = {}
+seconds = defaultdict(list)
+seeds = catalogue.FIVE_SEEDS
+for case in product(catalogue.MISSED_DIMENSIONS, catalogue.WIDTH_RATIOS):
+    for searcher, shifted in (("ours", False), ("ours, shifted", True)):
+        records = page.results(catalogue.missed(*case, shifted, s) for s in seeds)
+        shares = missed_shares(records)
+        quiet = [not warns(record) for record in records]
+        lost[searcher, *case] = shares.mean()
+        silent[searcher, *case] = np.count_nonzero(shares[quiet])
+        seconds[searcher] += [record["seconds"] for record in records]
+    records = page.results(catalogue.missed_smc(*case, s) for s in seeds)
+    lost["tempered SMC", *case] = missed_shares(records).mean()
+    seconds["tempered SMC"] += [record["seconds"] for record in records]
+    lost["the limit", *case] = np.mean([least_missed(*case, s) for s in seeds])
+
+
+def cell(*key):
+    if lost[key] and key in silent:
+        return f"{lost[key]:.0%} ({silent[key]})"
+    return f"{lost[key]:.0%}"
+
+
+rows = []
+for dim in catalogue.MISSED_DIMENSIONS:
+    rows.append((f"**{dim} dimensions**", *[""] * len(catalogue.WIDTH_RATIOS)))
+    for searcher in ("ours", "ours, shifted", "tempered SMC", "the limit"):
+        cells = [cell(searcher, dim, ratio) for ratio in catalogue.WIDTH_RATIOS]
+        rows.append((searcher, *cells))
+page.table((r"$\rho$", *(f"{r:g}" for r in catalogue.WIDTH_RATIOS)), rows)
+
+# %% tags=["remove-input"]
+page.quote(
+    our_seconds=float(np.mean(seconds["ours"])),
+    smc_seconds=float(np.mean(seconds["tempered SMC"])),
+)
+# CLAIMS
+
+# %% [markdown]
+r"""
+#TEXT
 
 (thin-search)=
 ### Without gradients
