@@ -67,5 +67,4 @@ class Modes(NamedTuple):
         log_volumes = self.peaks.log_masses - tops.log_p
         widths = (log_volumes[real] / dim).exp()
         widths_differ = len(widths) > 1 and bool(widths.min() < _UNEQUAL * widths.max())
-        basin = smallest_basin(self.tried, dim)
-        return Reach(self.late_mass, basin, self.narrowest, widths_differ)
+        return Reach(self.late_mass, smallest_basin(self.tried), self.narrowest, widths_differ)

@@ -10,10 +10,9 @@ _ORDINARY_RATIO = 0.6
 _RISK = 0.05  # that every starting point misses the smallest basin that is stated
 
 
-def smallest_basin(tried: int, dim: int) -> float:
-    """The width, as a share of the cloud's, of a basin that so many of its points should hit."""
-    volume = min(-math.log(_RISK) / tried, 1.0)
-    return volume ** (1 / dim)
+def smallest_basin(tried: int) -> float:
+    """The share of the starting cloud that so many of its points are likely to have hit."""
+    return min(-math.log(_RISK) / tried, 1.0)
 
 
 class Reach(NamedTuple):
@@ -21,8 +20,8 @@ class Reach(NamedTuple):
 
     Attributes:
         late_modes: The share of the mass in modes that only the last part of the search found.
-        smallest_basin: A peak's basin is the set of starts that lead to it. This is the width of
-            the smallest that was likely to be hit, as a share of the starting cloud's.
+        smallest_basin: A peak's basin is the set of starts that lead to it. This is the smallest
+            that was likely to be hit, as a share of the starting cloud.
         narrowest_mode: The width, as a share of the widest mode's, at which another mode had an
             even chance of being met by the probes. It is 0 if there were no probes.
         widths_differ: Whether the modes that were found differ in width.
@@ -55,14 +54,14 @@ class Reach(NamedTuple):
 
     def _smallest_peak(self) -> Check:
         advice = "If you know where a mode may lie, enclose it in bounds, and compare log Z."
-        if not self.narrowest_mode:
-            basin = f"{self.smallest_basin:.2g} of the starting cloud's width"
-            return Check(self.smallest_basin, "note", f"A basin under {basin} could hide.", advice)
         narrow = f"under {math.ceil(100 * self.narrowest_mode)}% as wide as the widest"
-        if not self.falls_short:
-            return Check(self.narrowest_mode, "note", f"A mode {narrow} could hide.", advice)
-        finding = (
-            "The modes differ in width, and in so many dimensions the search could not rule out "
-            f"more. It would probably miss one that is {narrow}, whatever its mass."
-        )
-        return Check(self.narrowest_mode, "failed", finding, advice)
+        if self.falls_short:
+            finding = (
+                "The modes differ in width, and in so many dimensions the search could not rule "
+                f"out more. It would probably miss one that is {narrow}, whatever its mass."
+            )
+            return Check(self.smallest_basin, "failed", finding, advice)
+        hidden = f"a mode that attracts under {self.smallest_basin:.1g} of the starting points"
+        if self.narrowest_mode:
+            hidden += f" and is {narrow}"
+        return Check(self.smallest_basin, "note", f"The search could miss {hidden}.", advice)

@@ -231,7 +231,7 @@ def _stored_checks(stored: dict[str, Any]) -> dict[str, Check]:
         return {"finished": STOPPED}
     reach = Reach(
         stored["late_modes"],
-        stored["smallest_width"],
+        stored["smallest_basin"],
         stored.get("narrowest_mode", 0.0),
         stored.get("widths_differ", True),
     )

@@ -1,6 +1,7 @@
 """The search for modes must not depend on the user's units, or on the modes being equally wide."""
 
 import math
+import re
 import warnings
 
 import pytest
@@ -117,12 +118,10 @@ def test_a_lone_peak_states_how_narrow_a_mode_could_hide_beside_it():
     def stated(dim, **options):
         lone = Target("", dim, lambda x: -x.square().sum(1) / 2, log_z=dim * math.log(math.tau) / 2)
         draws = assert_right(lone, **options)
-        share, _, finding, _ = draws.check()["smallest peak"]
-        assert f"under {math.ceil(100 * share)}% as wide" in finding
-        assert len(repr(draws.check()).splitlines()) == len(draws.check()) + 1
-        return share
+        assert len(repr(draws.check())) < 400
+        return int(re.search(r"under (\d+)% as wide", draws.check()["smallest peak"].finding)[1])
 
-    assert 0 < stated(12) < stated(50) < stated(50, effort=0.02) < 1
+    assert 0 < stated(12) < stated(50) < stated(50, effort=0.02) < 100
 
 
 def test_the_width_that_a_lone_peak_states_is_where_real_modes_begin_to_be_found(density_of):

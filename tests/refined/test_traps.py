@@ -61,10 +61,11 @@ def test_necks_and_tips_hold_their_mass(name, remote):
     assert_share(draws, remote(draws.particles), truth)
 
 
-def test_a_needle_in_five_dimensions_is_found():
+def test_a_needle_in_five_dimensions_is_found_and_the_report_says_how_fine_the_search_was():
     target = needle(5)
     draws = right_draws(target.log_prob, 5, 0.0, bounds=target.box)
     assert_share(draws, target.log_prob(draws.particles) > 10, 0.9 * stats.chi2(5).cdf(18.88))
+    assert 1e-7 < draws.check()["smallest peak"].figure < 2e-6
 
 
 def test_hundreds_of_equal_modes_are_all_there():

@@ -89,5 +89,5 @@ def _multistart(rounds: Rounds) -> Found:
             "Check the sign of log_prob, and that its integral is finite. If so, its mass is too "
             "narrow or too far away: mend the prior or init_scale, or try a larger effort="
         )
-    reach = Reach(late, smallest_basin(tried, density.dim))
+    reach = Reach(late, smallest_basin(tried))
     return Found(rounds.sample(), peaks, direct=None, reach=reach, faults={})
