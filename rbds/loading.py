@@ -45,8 +45,10 @@ def load(
     The file knows how the function is called, so `numpy` may be left out. So may the `prior`,
     unless it has a distribution of your own making. A `pool` is as for `rbds.fit`.
 
-    The function is known by 64 of its values, where the mass was. So a change elsewhere, such as a
-    new mode, goes unseen, and `check()` still reports on the old fit. After an edit, fit again.
+    The function must give again the values that the file holds: 64 in the mass, and up to 2,048
+    from the search all around it, or 64 if calls are dear. So one that has gained a far mode is
+    refused, and one that differs by rounding, or now fails far out, is not. A change that lies
+    between all those points, such as a very narrow mode, goes unseen: after an edit, fit again.
 
     If you gave the `fit` of `paper`, `mended` or `bsde` a `network`, pass the same one. Your own
     `loss` and `states` are needed only to go on training.

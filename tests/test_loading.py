@@ -2,10 +2,12 @@ import json
 import os
 import pickle
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import safetensors.torch
 import torch
+from scipy import stats
 
 import rbds
 from rbds.tools.archive import FORMAT
@@ -116,6 +118,61 @@ def test_a_changed_dtype_of_any_tensor_is_damage(root, tmp_path, name):
 def test_another_density_is_refused(path, other):
     with pytest.raises(ValueError, match="differs"):
         rbds.load(path, other)
+
+
+def far_bump(x, floor):
+    """The log-density `floor`, with a new mode far from all its mass."""
+    bump = -(torch.as_tensor(x) - 60).square().sum(1) / 8
+    return torch.as_tensor(floor).logaddexp(bump)
+
+
+def test_a_density_with_a_new_far_mode_is_refused_even_after_a_second_save(path):
+    rbds.load(path, gamma).save(path)
+    with pytest.raises(ValueError, match=r"differs.*far from the mass"):
+        rbds.load(path, lambda x: far_bump(x, gamma(x)))
+
+
+def raises_far_out(x):
+    if (x > 100).any():
+        raise OverflowError
+    return gamma(x)
+
+
+@pytest.mark.parametrize(
+    "same",
+    [
+        lambda x: gamma(x.float()),
+        lambda x: gamma(x).exp().log(),  # it underflows far out
+        lambda x: gamma(x).where(x[:, 0] < 100, torch.nan),
+        lambda x: gamma(x) * (1 + (1e12 * x).sin() * (x > 100))[:, 0],  # all rounding, far out
+        raises_far_out,
+    ],
+)
+def test_the_same_density_loads_though_it_rounds_or_breaks_far_out(sampler, path, same):
+    assert repr(rbds.load(path, same)) == repr(sampler)
+
+
+ROWS = []
+
+
+def counted_bell(p):
+    ROWS.append(len(p["a"]))
+    return -(p["a"] ** 2) / 2
+
+
+def test_a_costly_function_pays_nothing_to_save_and_little_to_load(tmp_path):
+    path = tmp_path / "costly.rbds"
+    with ThreadPoolExecutor(1) as pool:
+        options = {"prior": {"a": stats.norm(0, 30)}, "numpy": True, "pool": pool}
+        sampler = rbds.fit(counted_bell, progress=False, **options)
+        assert_same_draws(sampler, pickle.loads(pickle.dumps(sampler)))
+    ROWS.clear()
+    sampler.save(path)
+    assert not ROWS
+    rbds.load(path, counted_bell)
+    assert sum(ROWS) < 160
+    with pytest.raises(ValueError, match="far from the mass"):
+        rbds.load(path, lambda p: far_bump(p["a"][:, None], counted_bell(p)).numpy())
 
 
 @pytest.mark.parametrize(

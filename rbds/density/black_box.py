@@ -4,12 +4,13 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rbds.density.function import agree, check_rowwise
+from rbds.density.function import agree, check_rowwise, takes_a_lone_row
 from rbds.density.pools import Pool, mapped, running_pool
 from rbds.tools.worker import ArrayFunction, FormError
 
@@ -29,6 +30,10 @@ class BlackBox:
     dtype = torch.float64
     work = math.inf  # the cost of NumPy code cannot be counted, so it is taken to be dear
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the pool behind, as its workers belong to this process."""
+        return vars(self) | {"pool": None}
+
     def __call__(self, x: Tensor) -> Tensor:
         """One call in this process, which may raise."""
         values = self.function.values(_array(x))
@@ -46,7 +51,7 @@ class BlackBox:
             size = min(size, math.floor(_PIECE_SECONDS / self.seconds))
         elif spare < len(x):
             size = 1
-        size = max(size, 1)
+        size = max(size, 2 if self.function.paired else 1)
         rows = _array(x)
         pieces = [rows[first : first + size] for first in range(start, len(rows), size)]
         results = mapped(self.pool, self.function.attempt, pieces)
@@ -110,7 +115,9 @@ def _measured(function: ArrayFunction, x: Tensor) -> BlackBox:
     resolution = max(np.finfo(values.dtype).eps, np.finfo(float).eps)
     box = BlackBox(function, float(resolution), elapsed / len(x))
     check_rowwise(box, x)
-    return box
+    if function.looped or takes_a_lone_row(box, x, x.new_tensor(values.astype(float))):
+        return box
+    return replace(box, function=function._replace(paired=True))
 
 
 def _array(x: Tensor) -> np.ndarray:

@@ -49,6 +49,7 @@ class Bounds:
         has_high = self.high.isfinite()
         self.one_sided = has_low ^ has_high
         self.two_sided = has_low & has_high
+        self.free = ~(has_low | has_high)
         self.any = bool((has_low | has_high).any())
         # A coordinate with one bound is edge + side exp(y).
         self._edge = torch.where(has_low, self.low, self.high)

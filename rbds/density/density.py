@@ -48,6 +48,7 @@ class Density:
     prior: Prior | None = None
     gradient_free: bool = False
     steps: Tensor | None = None
+    lenient: bool = False  # whether a gradient that is wrong in a few coordinates will do
 
     @classmethod
     def of(
@@ -134,17 +135,20 @@ class Density:
         any_clamped = self.bounds.any and not torch.equal(clamped, y)
         needs_slopes = gradient or any_clamped
         points = self._paid_for(clamped, needs_slopes and not self.gradient_free, retries)
-        if self.gradient_free and gradient and self.steps is not None:
-            points.score.copy_(self.differences(points, self.steps))
-        elif self.gradient_free and any_clamped:
+        differenced = gradient and self.steps is not None
+        if self.gradient_free and (differenced or any_clamped):
             # A step of log 2 doubles or halves the gap to the bound, which floats do exactly.
-            inward = (clamped - y).sign()
-            points.score.copy_(self.differences(points, inward * math.log(2)))
+            steps = (clamped - y).sign() * math.log(2)
+            if gradient and self.steps is not None:
+                steps = torch.where(steps == 0, self.steps, steps)
+            points.score.copy_(self.differences(points, steps))
         if any_clamped:
             _extrapolate(points, y - clamped)
         if any_clamped and not gradient:
             points.score.zero_()
-        return points._replace(x=y)
+        points = points._replace(x=y)
+        self.meter.see(points)
+        return points
 
     def differences(self, points: Points, steps: Tensor) -> Tensor:
         """The slopes at `points`, from a forward difference for each step that is not 0."""

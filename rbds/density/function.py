@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import partial
+from itertools import product
+from typing import Any, Literal, Protocol, get_args
 
 import torch
 from torch import Tensor
 
 from rbds.density.cost import cost_of
-from rbds.tools.worker import FormError, one_point_advice, shape_advice
+from rbds.tools.torch_modes import own_modes
+from rbds.tools.worker import FormError, is_one_per_row, one_point_advice, shape_advice
 
 NOT_TORCH = (
     "If log_prob uses NumPy, SciPy, math, float() or .item(), pass numpy=True to rbds.fit or "
@@ -19,6 +22,9 @@ TWO_VALUES = (
     "row on its own: look for random numbers, or a sum or mean over the whole batch"
 )
 LogProb = Callable[[Any], Any]
+# What a function needs of autograd, even when only its values are wanted. One that differentiates
+# inside needs it on, and its argument either "tracked" or else "untracked", to track it itself.
+Autograd = Literal["nothing", "tracked", "untracked"]
 
 
 class Batched(Protocol):
@@ -38,6 +44,8 @@ class Function:
     log_prob: LogProb
     looped: bool  # whether it is called one point at a time
     dtype: torch.dtype  # the type in which it takes its argument
+    autograd: Autograd = "nothing"
+    paired: bool = False  # whether a lone row must be given twice, as `squeeze` would spoil it
     # `inspect` measures these three.
     resolution: float = 0.0  # the relative rounding of the function's result
     rows: int = 1  # how many points to pass at once
@@ -48,11 +56,23 @@ class Function:
 
     def as_returned(self, x: Tensor) -> Tensor:
         """The values, in the function's own type."""
+        if self.paired and len(x) == 1:
+            return self.as_returned(x.repeat(2, 1))[:1]
+        if self.autograd == "nothing":
+            return self._called(x)
+        attached = self.autograd == "tracked" and torch.is_grad_enabled() and x.requires_grad
+        with torch.inference_mode(False), torch.enable_grad():
+            if attached:
+                return self._called(x)
+            own = x.detach().clone().requires_grad_(self.autograd == "tracked")
+            return self._called(own).detach()
+
+    def _called(self, x: Tensor) -> Tensor:
         x = x.to(self.dtype, copy=True)
         if self.looped:
             return torch.stack([self._at_one_point(row.clone()) for row in x])
         value = _floats(self.log_prob(x))
-        if value.shape not in ((len(x),), (len(x), 1)):
+        if not is_one_per_row(value.shape, len(x)):
             raise FormError(shape_advice(tuple(x.shape), tuple(value.shape)))
         return value.reshape(-1)
 
@@ -66,6 +86,7 @@ class Function:
         return value.reshape(())
 
 
+@own_modes()
 def inspect_tensors(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor]) -> Function:
     """Learn how to call `log_prob`, from the first of the small batches `trials` that it accepts.
 
@@ -73,19 +94,18 @@ def inspect_tensors(log_prob: LogProb, vectorized: bool, trials: Sequence[Tensor
     only if it raises on all of them, in float64 and in float32.
     """
     first_error = None
-    for dtype in (torch.float64, torch.float32):
-        for x in trials:
-            try:
-                function = _measured(Function(log_prob, not vectorized, dtype), x)
-                if not vectorized:
-                    return _batched(function, x)
-                check_rowwise(function, x)
-                return function
-            except FormError:
-                raise
-            except Exception as error:
-                if first_error is None:
-                    first_error = error
+    for dtype, x, autograd in product((torch.float64, torch.float32), trials, get_args(Autograd)):
+        try:
+            function = _measured(Function(log_prob, not vectorized, dtype, autograd), x)
+            if not vectorized:
+                return _batched(function, x)
+            check_rowwise(function, x)
+            return replace(function, paired=not takes_a_lone_row(function, x, function(x)))
+        except FormError:
+            raise
+        except Exception as error:
+            if first_error is None:
+                first_error = error
     if "numpy" in str(first_error).lower():
         raise FormError(f"{NOT_TORCH} (it raised: {first_error})") from first_error
     argument = trials[0] if vectorized else trials[0][0]
@@ -107,12 +127,26 @@ def _measured(function: Function, x: Tensor) -> Function:
 
 def _batched(looped: Function, x: Tensor) -> Function:
     """Let torch batch a one-point function if it can: that is far faster than a loop."""
-    mapped = torch.vmap(lambda row: looped.log_prob(row.clone()))
+    values = looped(x)
+    mapped = partial(_call_mapped, looped.log_prob)
     try:
         batched = _measured(Function(mapped, looped=False, dtype=looped.dtype), x)
+        return batched if agree(looped, values, batched(x)) else looped
     except Exception:  # control flow on values, for one, cannot be batched
         return looped
-    return batched if agree(looped, looped(x), batched(x)) else looped
+
+
+def _call_mapped(log_prob: LogProb, x: Tensor) -> Tensor:
+    return torch.vmap(lambda row: log_prob(row.clone()))(x)
+
+
+def takes_a_lone_row(function: Batched, x: Tensor, values: Tensor) -> bool:
+    """Whether the function gives its highest of the `values` again, in a batch of that one row."""
+    row = values.nan_to_num(-torch.inf).argmax()[None]
+    try:
+        return agree(function, values[row], function(x[row]))
+    except Exception:  # a `squeeze` within it has dropped the batch's axis
+        return False
 
 
 def check_rowwise(function: Batched, x: Tensor) -> None:

@@ -1,8 +1,9 @@
 """The prior of one coordinate, from SciPy or from torch, in one form."""
 
+import copyreg
 import math
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from rbds.density.descriptions import (
     describe_torch,
     rebuild,
 )
-from rbds.draws import ReliabilityWarning
 from rbds.tools.checks import blaming
 
 _BULK = np.array([0.05, 0.5, 0.95])  # the levels whose quantiles give a law's middle and its width
@@ -35,6 +35,7 @@ class Law(NamedTuple):
     quantiles: Callable[[np.ndarray], np.ndarray]
     differentiable: bool
     description: Description | None  # None unless the law is a standard one, which can be saved
+    rounding: float = 0.0  # how far torch may have moved it, by storing its numbers as float32
 
 
 def law_of(given: Any, label: str) -> Law:
@@ -94,19 +95,28 @@ def _from_scipy(given: Any, label: str) -> Law:
         )
     if not hasattr(given, "support") or np.size(given.support()[0]) != 1:
         raise _not_scalar(label)
+    if not hasattr(given, "ppf"):  # the newer interface
+        from scipy.stats import Normal
 
-    def log_density(x: Tensor) -> Tensor:
-        with np.errstate(all="ignore"):
-            return x.new_tensor(given.logpdf(x.detach().cpu().numpy()))
-
+        copyreg.pickle(Normal, _with_its_parameters)
     least, most = given.support()
     return Law(
         support=(as_float(least), as_float(most)),
-        log_density=log_density,
+        log_density=partial(_scipy_log_density, given),
         quantiles=given.ppf if hasattr(given, "ppf") else given.icdf,
         differentiable=False,
         description=describe_scipy(given),
     )
+
+
+def _with_its_parameters(law: Any) -> tuple[Any, ...]:
+    """How to pickle SciPy's `Normal`, which would otherwise come back as a standard normal."""
+    return object.__new__, (type(law),), vars(law)
+
+
+def _scipy_log_density(law: Any, x: Tensor) -> Tensor:
+    with np.errstate(all="ignore"):
+        return x.new_tensor(law.logpdf(x.detach().cpu().numpy()))
 
 
 def _from_torch(given: Distribution, label: str) -> Law:
@@ -117,22 +127,21 @@ def _from_torch(given: Distribution, label: str) -> Law:
     description = describe_torch(given)
     precise = _in_float64(given, description)
     draws = _draws(precise, _DRAWS)
-
-    def log_density(x: Tensor) -> Tensor:
-        shaped_as_draws = x.to(draws.device).reshape(-1, *draws.shape[1:])
-        return precise.log_prob(shaped_as_draws).to(x).view_as(x)
-
-    def quantiles(levels: np.ndarray) -> np.ndarray:
-        return np.quantile(draws.double().cpu().numpy(), levels)
-
+    log_density = partial(_torch_log_density, precise, draws[0].clone())
+    quantiles = partial(np.quantile, draws.double().cpu().numpy())
     bulk = quantiles(_BULK)
     low, middle, high = bulk
     if low < high:  # otherwise `law_of` refuses the law
         rule = f"{label} must work on its whole range. Give a mixture's parts validate_args=False"
         with blaming(rule):
             log_density(torch.as_tensor(bulk))
-        _check_rounding(given, label, middle, high - low)
-    return Law(_support(precise), log_density, quantiles, True, description)
+    rounding = torch.finfo(_draws(given, 1).dtype).eps * abs(middle) / 2
+    return Law(_support(precise), log_density, quantiles, True, description, rounding)
+
+
+def _torch_log_density(law: Distribution, draw: Tensor, x: Tensor) -> Tensor:
+    shaped_as_draws = x.to(draw.device).reshape(-1, *draw.shape)
+    return law.log_prob(shaped_as_draws).to(x).view_as(x)
 
 
 def _in_float64(given: Distribution, description: Description | None) -> Distribution:
@@ -147,16 +156,15 @@ def _in_float64(given: Distribution, description: Description | None) -> Distrib
     return double
 
 
-def _check_rounding(given: Distribution, label: str, middle: float, width: float) -> None:
-    """Warn if torch, by turning Python's numbers into float32, may have moved the law."""
-    dtype = _draws(given, 1).dtype
-    rounding = torch.finfo(dtype).eps * abs(middle) / 2
-    if rounding > _MOST_ROUNDING * width:
-        text = (
-            f"{label} is in {dtype}, whose rounding may have moved it by {rounding:.2g}. Build it "
-            "from float64 tensors, or measure the parameter from a nearer origin."
+def check_rounding(law: Law, label: str) -> None:
+    """Refuse a law that rounding may have moved. The numbers that were meant are lost by now."""
+    low, _, high = law.quantiles(_BULK)
+    if law.rounding > _MOST_ROUNDING * (high - low):
+        raise ValueError(
+            f"{label} is so narrow for its place that rounding may have moved it by "
+            f"{law.rounding:.2g}. torch stores plain numbers as float32: build it from float64 "
+            "tensors, use SciPy's law, or measure the parameter from a nearer origin"
         )
-        warnings.warn(text, ReliabilityWarning, stacklevel=2)
 
 
 def _draws(given: Distribution, count: int) -> Tensor:

@@ -21,7 +21,7 @@ class Memory(Protocol):
 
 @dataclass
 class Meter:
-    """At how many points a density has been evaluated."""
+    """At how many points a density has been evaluated, and a little of what was seen there."""
 
     evaluations: int = 0
     stage: str = ""  # what the fit is doing now, as the progress bar shows it
@@ -29,6 +29,9 @@ class Meter:
     limit: float = math.inf
     spent: bool = False  # whether the limit has cut anything short
     memory: Memory | None = None
+    broke: bool = False  # whether any value has been NaN or +inf, or any call has raised
+    # Values from all around the mass, for `witnesses`. A search's first batch is such a scan.
+    scan: Points | None = None
 
     @property
     def left(self) -> float:
@@ -37,6 +40,11 @@ class Meter:
     def announce(self, stage: str) -> None:
         self.stage = stage
         self.count(0)
+
+    def see(self, points: Points) -> None:
+        self.broke = self.broke or not bool((points.log_p < math.inf).all())
+        if self.scan is None:
+            self.scan = points
 
     def count(self, evaluations: int) -> None:
         self.evaluations += evaluations

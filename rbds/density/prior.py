@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.descriptions import rebuild
-from rbds.density.laws import Law, law_of
+from rbds.density.laws import Law, check_rounding, law_of
 
 Distributions = Sequence[Any] | Mapping[str, Any]
 # The logits of the levels at which quantiles are kept: from about 0.1% to 99.9%.
@@ -50,6 +50,11 @@ class Prior:
         self._groups = list(groups.values())
         self.bounds = Bounds([law.support for law in self._laws], len(given), device)
         self.quantiles = self._quantiles()
+
+    def check_rounding(self) -> None:
+        """Refuse a law that float32 may have moved. A saved sampler is spared this."""
+        for law, (j, *_) in self._groups:
+            check_rounding(law, f"prior[{self.keys[j] if self.keys else j!r}]")
 
     def check_against(
         self, dim: int | None, bounds: BoundPairs | None, names: Sequence[str] | None

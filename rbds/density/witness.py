@@ -1,16 +1,51 @@
 """Knowing a density again, by the few values of it that a file holds."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from rbds.density.bounds import Bounds
 from rbds.density.density import Density
 from rbds.density.function import LogProb
+from rbds.density.points import Points
 from rbds.density.prior import Prior
+from rbds.tools.checks import seeded
+from rbds.tools.randomness import normal, uniform
+
+_FEW = 64  # points in the mass, and as many around it if calls are dear
+_AROUND = 1536  # points of a scan around the mass
+_RETRIES = 32  # further calls, to find the rows that work in a scan that raises
+_WIDEST = 100.0  # spreads of the mass, out to which it is scanned
+_MOST_NUMBERS = 2**15  # in the far points of a file: a quarter of a megabyte
+_FAR_ROUNDING = 0.01  # of the depth below the mass. Far out, even float32 is closer than this.
+_APPRECIABLE = 50.0  # nats below the mass, within which no formula underflows to -inf
+_NUDGE = 1e-6  # a relative step, which changes the rounding in float32 too, and little else
 
 
 class OtherDensityError(ValueError):
     """A function is not the density that a saved sampler was fitted to."""
+
+
+def scan_around(density: Density, y: Tensor) -> Points:
+    """Values around the typical points `y`, from just outside their mass to far beyond it."""
+    rng = seeded(0, y.device)
+    centre = y.median(0).values
+    spread = (y - centre).abs().mean(0)
+    radii = _WIDEST ** uniform(rng, _AROUND, 1)
+    far = centre + spread * radii * normal(rng, _AROUND, density.dim)
+    return density.raw(far, gradient=False, retries=_RETRIES)
+
+
+def witnesses(density: Density, typical: Points) -> dict[str, Tensor]:
+    """Values in the mass, and far around it. The search has paid for all, so this makes no call."""
+    scan = density.meter.scan or typical
+    # Where a batch raised, even its sound rows may have been given up.
+    scan = scan.take(scan.log_p < torch.inf)
+    count = _FEW if density.gradient_free else max(_MOST_NUMBERS // density.dim, _FEW)
+    far = scan.take(slice(None, None, len(scan.x) // count + 1))
+    near = typical.take(slice(_FEW))
+    return {"x": near.x, "log_p": near.log_p, "far_x": far.x, "far_log_p": far.log_p}
 
 
 def same_density(
@@ -20,13 +55,19 @@ def same_density(
     witness: dict[str, Tensor],
     numpy: bool = False,
     prior: Prior | None = None,
+    gradient_free: bool = False,
 ) -> Density:
     """The density, unless it differs from the stored values by more than rounding."""
     try:
         density = Density.of(log_prob, bounds, vectorized, [witness["x"]], numpy, prior)
     except TypeError as error:
         raise OtherDensityError(str(error)) from error
+    density = replace(density, gradient_free=numpy or gradient_free)
     difference = departure(density, witness["x"], witness["log_p"])
+    if difference is None and "far_x" in witness:  # older formats have none
+        far = Points(witness["far_x"], witness["far_log_p"], torch.zeros_like(witness["far_x"]))
+        difference = _far_departure(density, far, witness["log_p"].max())
+        density.meter.scan = far
     if difference is not None:
         raise OtherDensityError(difference)
     return density
@@ -42,3 +83,22 @@ def departure(density: Density, y: Tensor, stored: Tensor) -> str | None:
         return None
     worst = (now - stored).abs().where(~close, 0).argmax()
     return f"it gives {now[worst]:.10g} where that gave {stored[worst]:.10g}"
+
+
+def _far_departure(density: Density, stored: Points, top: Tensor) -> str | None:
+    """As `departure`, but far from the mass, where a function may break or lose its digits."""
+    stored = stored.take((density.off_the_bounds(stored.x) == stored.x).all(1))
+    now = density.raw(stored.x, gradient=False, retries=_RETRIES).log_p
+    gap = (now - stored.log_p).abs()
+    changed = gap > _FAR_ROUNDING * (_APPRECIABLE + (top - now).abs())
+    changed &= stored.log_p.isfinite() | (now > top - _APPRECIABLE)
+    rows = changed.nonzero()[:, 0]
+    rows = rows[now[rows].argsort(descending=True)[:_FEW]]
+    # A value that is all rounding, as after a nearly singular solve, jumps at the slightest step.
+    for step in (_NUDGE, -_NUDGE):
+        nudged = density.raw(stored.x[rows] * (1 + step), gradient=False).log_p
+        rows = rows[(nudged - now[rows]).abs() < _FAR_ROUNDING * gap[rows]]
+    if not len(rows):
+        return None
+    row = rows[0]
+    return f"far from the mass, it gives {now[row]:.6g} where that gave {stored.log_p[row]:.6g}"

@@ -10,10 +10,17 @@ from rbds.density import Density, Points, faults
 from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.prior import Prior
+from rbds.density.witness import scan_around
 from rbds.draws.reliability import Check
+from rbds.mcmc.climbing import climb
 from rbds.mcmc.cloud import Cloud
+from rbds.mcmc.endless import check_ends
+from rbds.mcmc.peaks import typical_variances
 
 _LONE_TRIALS = 256  # enough to meet a domain that is 2% of the cloud
+_RETRIES = 32  # further calls, to find the rows that work in a cloud that raises
+_SCOUTS = 64  # climbs that look for a mode where the function breaks
+_SCOUT_STEPS = 60
 
 
 def starting_cloud(bounds: Bounds, init_scale: float) -> Cloud:
@@ -49,16 +56,29 @@ def examine(
 
 
 def find_starts(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:
-    """Up to `count` points of positive density."""
+    """Up to `count` points of positive density. A fault that they already show is refused."""
+    starts = positive_points(density, cloud, count, generator)
+    faults.check_gradient(density, starts.x)
+    if density.prior is None:
+        check_ends(density, starts)
+    return starts
+
+
+def positive_points(density: Density, cloud: Cloud, count: int, generator: Generator) -> Points:
+    """Up to `count` points of positive density, from the first cloud that has any."""
     broken = None
     for size in (count, 2048):
         for y in likely_places(cloud, size, generator):
-            points = density.raw(y, retries=32)
+            points = density.raw(y, retries=_RETRIES)
             sound = points.broken_as_zero().log_p.isfinite().nonzero()[:count, 0]
             if len(sound):
-                faults.check_gradient(density, y[sound])
                 return points.take(sound)
-            if broken is None and bool(points.broken().any()):
+            if not points.broken().any():
+                continue
+            with_values = y[density.log_prob(y).isfinite()]
+            if len(with_values):
+                faults.check_backward(density, with_values[:1])
+            if broken is None:
                 broken = y[points.broken()][0]
     if broken is not None:
         faults.refuse(density, broken)
@@ -74,10 +94,28 @@ def check_sound(
     faults.check_precision(density, typical)
     if density.prior is None:
         faults.check_integrable(density, typical)
+    checks = faults.check_gradient(density, typical.x)
     # A search passes over broken gradients, and a whole mode may lie among them.
-    anywhere = density.raw(cloud.draw(512, generator), retries=math.inf if density.prior else 0)
+    anywhere = density.raw(cloud.draw(512, generator))
     faults.check_slopes(density, anywhere, typical.log_p.median())
-    return faults.blind_spot(density, anywhere) if density.prior else {}
+    density.meter.scan = anywhere.join(scan_around(density, typical.x))
+    if density.meter.broke:
+        checks |= faults.hidden_mode(density, _scout(density, anywhere), cloud.scale, typical)
+    if density.prior is not None:
+        checks |= faults.blind_spot(density, anywhere)
+    return checks
+
+
+def _scout(density: Density, anywhere: Points) -> Points:
+    """The ends of a few climbs, which only the function's own failures can block."""
+
+    def evaluate(y: Tensor) -> Points:
+        return density.raw(y).broken_as_zero()
+
+    starts = anywhere.take(anywhere.broken_as_zero().log_p.isfinite()).take(slice(_SCOUTS))
+    if not len(starts.x):
+        return starts
+    return climb(evaluate, starts, typical_variances(starts), _SCOUT_STEPS)[0]
 
 
 def where_to_look(density: Density) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator
 
-from rbds.density import Density, parse_names
+from rbds.density import Density, faults, parse_names
 from rbds.density.black_box import Pool
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.checkpoint import Checkpoint
@@ -26,6 +26,7 @@ from rbds.refined.sampler import Fitted, Sampler
 from rbds.tools import archive
 from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 from rbds.tools.stopping import handing_over
+from rbds.tools.torch_modes import own_modes
 
 MAX_DIM = 2000  # a component is then 32 MB, and using it costs milliseconds a draw
 INIT_SCALE = 10.0
@@ -42,10 +43,12 @@ class Problem(NamedTuple):
     cloud: Cloud
     generator: Generator
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @own_modes()
     def solve(self, recipe: Recipe, reserve: float = 0) -> Sampler:
-        """Fit, or take the last draft once all evaluations but the `reserve` are spent."""
+        """Fit, or take the last draft once all evaluations but the `reserve` are spent.
+
+        A function whose gradient cannot be used is fitted by its values, if the dimension allows.
+        """
         density = self.density
         meter = self.density.meter
         drafts = list[Fitted]()
@@ -65,6 +68,12 @@ class Problem(NamedTuple):
                     "had a sample of the density. Allow more"
                 ) from None
             fitted = drafts[-1]
+        except faults.GradientError:
+            if density.dim > MOST_NUMPY_DIM:
+                raise
+            meter.scan = None  # its values were lost with their gradients
+            by_values = self._replace(density=replace(density, gradient_free=True))
+            return by_values.solve(recipe)
         finally:
             meter.limit += reserve
         return Sampler(density, self.names, fitted, meter.evaluations)
@@ -95,8 +104,7 @@ class Problem(NamedTuple):
                 kept.save()
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
+@own_modes()
 def pose(
     log_prob: LogProb,
     dim: int | None = None,
@@ -121,6 +129,7 @@ def pose(
     laws = None if prior is None else Prior(prior, rng.device)
     if laws is not None:
         laws.check_against(dim, bounds, names)
+        laws.check_rounding()
         dim = laws.bounds.dim
         if laws.keys is not None:
             names = laws.keys
@@ -147,6 +156,8 @@ def pose(
     density = examine(log_prob, edges, vectorized, cloud, rng, numpy, laws)
     if budget < _AMPLE and dim <= MOST_NUMPY_DIM:
         density = replace(density, gradient_free=True)
+    if dim > MOST_NUMPY_DIM:  # the weights need no gradient, and there is no other method to use
+        density = replace(density, lenient=True)
     if pool is not None:  # from a stream of its own, so that the draws are the same without it
         density = density.shared_with(pool, cloud.draw(8, seeded(0, rng.device)))
     density.meter.limit = budget - _FORM_CHECKS

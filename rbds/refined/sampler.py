@@ -13,7 +13,7 @@ from rbds.density.black_box import BlackBox, Pool
 from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior, described
-from rbds.density.witness import OtherDensityError, same_density
+from rbds.density.witness import OtherDensityError, same_density, witnesses
 from rbds.draws import Draws
 from rbds.draws.reliability import Check, Evidence, as_json, from_json
 from rbds.mcmc.components import Components
@@ -136,6 +136,7 @@ class Sampler:
             "names": self.names,
             "bounds": density.bounds.describe(),
             "numpy": isinstance(density.function, BlackBox),
+            "gradient_free": density.gradient_free,
             "prior": None if density.prior is None else density.prior.describe(),
             "vectorized": density.vectorized,
             "evaluations": self.evaluations,
@@ -146,7 +147,7 @@ class Sampler:
             "charts": _gaussians(q),
             "margins": _fields(q.margins),
             "pieces": {"masses": self._proposal.masses},
-            "witness": {"x": self._typical.x, "log_p": self._typical.log_p},
+            "witness": witnesses(density, self._typical),
             "evidence": {"log_weights": evidence.log_weights, "masses": evidence.masses},
         }
         archive.write(path, "refined", details, **sections)
@@ -198,7 +199,8 @@ def restore(
             raise OtherDensityError("the prior has another support")
     vectorized = details["vectorized"]
     numpy = details.get("numpy", False)
-    density = same_density(log_prob, bounds, vectorized, witness, numpy, laws)
+    gradient_free = details.get("gradient_free", False)
+    density = same_density(log_prob, bounds, vectorized, witness, numpy, laws, gradient_free)
     if pool is not None:
         density = density.shared_with(pool, witness["x"][:8])
     corrector = part("screen", Screen)

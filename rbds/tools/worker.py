@@ -17,25 +17,29 @@ class ArrayFunction(NamedTuple):
     log_prob: Callable[[Any], Any]
     looped: bool  # whether it is called one point at a time
     keys: tuple[str, ...] | None  # the names of the coordinates, if it takes them as a dict
+    paired: bool = False  # whether a lone row must be given twice, as `squeeze` would spoil it
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The values, in the function's own type. It may raise."""
         if self.looped:
             return np.concatenate([self._called(row) for row in x])
+        if self.paired and len(x) == 1:
+            return self._called(x.repeat(2, axis=0))[:1]
         return self._called(x)
 
     def attempt(self, x: np.ndarray) -> tuple[np.ndarray, int]:
         """The values, with NaN where the function raises, and how many rows it was given twice."""
         if self.looped and len(x) > 1:
             return self._attempt_each_row(x), 0
+        doubled = len(x) if self.paired else 0  # if the rows go one by one
         try:
-            return self.values(x).astype(float), 0
+            return self.values(x).astype(float), doubled if len(x) == 1 else 0
         except (FormError, MemoryError):
             raise
         except Exception:  # `faults.audit` raises it again if its point lies beside real mass
             if len(x) == 1:
-                return np.full(1, np.nan), 0
-        return self._attempt_each_row(x), len(x)  # to find which rows made the batch fail
+                return np.full(1, np.nan), doubled
+        return self._attempt_each_row(x), len(x) + doubled  # to find which rows made it fail
 
     def _attempt_each_row(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self.attempt(row[None])[0] for row in x])
@@ -47,7 +51,7 @@ class ArrayFunction(NamedTuple):
         value = _numbers(returned)
         if self.looped and value.size != 1:
             raise FormError(one_point_advice(x.shape, value.shape))
-        if not self.looped and value.shape not in ((len(x),), (len(x), 1)):
+        if not self.looped and not is_one_per_row(value.shape, len(x)):
             raise FormError(shape_advice(x.shape, value.shape))
         return value.reshape(-1)
 
@@ -81,6 +85,11 @@ def _without_unit(returned: Any) -> Any:
     except (TypeError, ValueError):
         raise FormError(f"log_prob must have no physical unit, but has {unit}") from None
     return getattr(returned, "magnitude", returned)
+
+
+def is_one_per_row(shape: tuple[int, ...], rows: int) -> bool:
+    """Whether a result has one number for each row. SciPy gives a scalar for a lone row."""
+    return shape in ((rows,), (rows, 1)) or (rows == 1 and shape == ())
 
 
 def one_point_advice(given: tuple[int, ...], returned: tuple[int, ...]) -> str:

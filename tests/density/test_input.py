@@ -177,7 +177,7 @@ FAULTY = {
     "tuple": (lambda x: (bell(x), x), 2, {}, "returned a tuple"),
     "integers": (lambda x: bell(x).long(), 2, {}, "floating-point"),
     "NumPy": (lambda x: -np.square(np.asarray(x)).sum(1), 2, {}, "torch operations"),
-    "detached": (lambda x: bell(x.detach()), 2, {}, "torch operations"),
+    "detached": (lambda x: bell(x.detach()), 31, {}, "no gradient.*torch operations"),
     "not a function": (distributions.Normal(0.0, 1.0), 1, {}, r"pass its \.log_prob"),
     "dim too small": (lambda x: x[:, 2], 2, {}, "Check dim"),
     "dim zero": (bell, 0, {}, "dim must be at least 1"),
@@ -232,8 +232,7 @@ def test_a_sum_that_leaves_its_terms_unidentified_is_improper(density_of):
         faults.check_integrable(density, density.evaluate(ridge))
 
 
-@pytest.mark.filterwarnings("ignore:log_prob has the same value")
 def test_a_shape_that_a_constant_rounds_away_is_refused(density_of):
     density = density_of(lambda x: bell(x.float()) - 1e9, 2)
-    with pytest.raises(ValueError, match="Compute it in float64"):
+    with pytest.raises(ValueError, match="compute in float64"):
         faults.check_precision(density, density.evaluate(normal(seeded(0), 256, 2)))

@@ -103,7 +103,7 @@ def test_a_faulty_function_is_named(log_prob, message):
     [
         (lambda x: stats.norm.logpdf(x).sum(1), {"dim": 2}),
         (lambda x: -np.sum(x**2, axis=1), BOX),
-        (lambda x: -math.exp(x[0]) - float(x[0]) ** 2, {"dim": 1, "vectorized": False}),
+        (lambda x: -math.hypot(*x.tolist()), {"dim": 31, "vectorized": False}),
     ],
 )
 def test_a_numpy_function_is_told_of_the_option(log_prob, options):

@@ -84,7 +84,7 @@ def test_a_floor_is_told_from_a_flat_likelihood():
     def flat(level):
         return rbds.sample(lambda x: level + 0 * x[:, 0], prior=[stats.norm()], numpy=True, **QUICK)
 
-    with pytest.warns(rbds.ReliabilityWarning, match="same value, -1e\\+10.*return -inf"):
+    with pytest.raises(ValueError, match=r"same value, -1e\+10.*return -inf"):
         flat(-1e10)
     with warnings.catch_warnings(action="error"):
         assert flat(-3.0).log_z == pytest.approx(-3, abs=0.02)
@@ -124,8 +124,20 @@ def test_rows_that_are_tried_again_count_towards_the_limit(limit):
     assert sum(rows) - 80 <= draws.evaluations <= sum(rows) <= limit
 
 
+def test_draws_are_kept_when_looking_into_a_failure_uses_up_the_limit():
+    def log_prob(x):
+        if (x[:, 0] > 2).any():
+            raise ValueError("outside the table")
+        return -2 * (x**2).sum(1)
+
+    options = {"prior": [stats.uniform(-5, 10)] * 2, "numpy": True, "max_evaluations": 3000}
+    with pytest.warns(rbds.ReliabilityWarning, match="max_evaluations"):
+        draws = rbds.sample(log_prob, **options, **QUICK)
+    assert abs(draws.log_z - math.log(math.pi / 200)) < 4 * draws.log_z_se
+
+
 def test_a_goal_that_memory_cannot_hold_is_refused():
-    with pytest.raises(ValueError, match="n_eff is too large"):
+    with pytest.raises(ValueError, match=r"n_eff=.* GB of memory"):
         rbds.sample(lambda x: -(x**2).sum(1), 1, n_eff=10**15)
 
 

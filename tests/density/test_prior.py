@@ -1,4 +1,5 @@
 import math
+import pickle
 import warnings
 
 import numpy as np
@@ -129,10 +130,20 @@ def test_a_mixture_of_uniforms_works_or_says_how_it_will():
 
 
 def test_a_prior_that_float32_has_moved_is_named():
-    with pytest.warns(rbds.ReliabilityWarning, match=r"prior\[0\] is in torch.float32"):
+    with pytest.raises(ValueError, match=r"prior\[0\] is so narrow.*float32"):
         pose(flat, prior=[distributions.Normal(2_459_000.6, 0.02)])
     with warnings.catch_warnings(action="error"):
         pose(flat, prior=[distributions.Normal(torch.tensor(2_459_000.6, dtype=float), 0.02)])
+
+
+@pytest.mark.parametrize(
+    "law", [*LAWS, stats.Normal(mu=1, sigma=2), 3 * stats.Normal(mu=1, sigma=2)]
+)
+def test_a_density_pickles_with_any_prior(law):
+    density, _, cloud, rng = pose(flat, prior=[law])
+    y = cloud.draw(8, rng)
+    again = pickle.loads(pickle.dumps(density))
+    torch.testing.assert_close(again.evaluate(y), density.evaluate(y), rtol=0, atol=0)
 
 
 def test_a_kernel_density_estimate_is_told_what_to_do():

@@ -1,5 +1,6 @@
-"""A function that raises, or gives NaN, +inf, no gradient, or two values at one point."""
+"""A function that raises, or gives NaN, +inf, a broken gradient, or two values at one point."""
 
+from contextlib import suppress
 from typing import NoReturn
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from rbds.density.black_box import BlackBox
 from rbds.density.density import Density
-from rbds.density.function import NOT_TORCH, TWO_VALUES, agree
+from rbds.density.faults.gradient import check_backward, check_gradient
+from rbds.density.function import TWO_VALUES, agree
+from rbds.density.meter import Spent
 from rbds.density.points import Points
 from rbds.draws.reliability import Check
 
@@ -15,7 +18,8 @@ _NEGLIGIBLE = 10.0  # a fall of the log-density, from a typical point, that leav
 _SUSPECTS = 8  # broken points that one audit follows up: the nearest to the mass
 _HALVINGS = 30  # of the way to a broken point, which may lie a billion times beyond the fault
 _BLIND_SHARE = 0.01  # of the prior, where a function may break unremarked, as solvers do in corners
-_NUDGE = 1e-4  # a relative step that changes a smooth function, but seldom crosses a jump
+_DEEPEST = 200.0  # nats below the mass: the foot of a mode that lies twenty of its widths away
+_ON_THE_WAY = (0.02, 0.1, 0.3, 0.5)  # to the mass, where a valley is looked for
 
 
 def refuse(density: Density, y: Tensor) -> NoReturn:
@@ -26,7 +30,7 @@ def refuse(density: Density, y: Tensor) -> NoReturn:
     cure = "narrow the prior" if density.prior else "pass bounds"
     use_bounds = f"If that point is outside the support, {cure}, or return -inf there"
     try:
-        log_p, _ = density.call(density.off_the_bounds(batch), gradient=not density.gradient_free)
+        log_p, _ = density.call(density.off_the_bounds(batch), gradient=False)
     except Exception as error:
         raise ValueError(f"log_prob raised at x = {at}: {error!r:.300}\n{use_bounds}") from error
     if log_p.isnan():
@@ -39,6 +43,7 @@ def refuse(density: Density, y: Tensor) -> NoReturn:
         )
     if density.gradient_free:
         raise ValueError(f"log_prob failed at x = {at}, and then did not. It must be deterministic")
+    check_backward(density, batch)
     raise ValueError(
         f"log_prob is finite at x = {at}, but its gradient is NaN or infinite. The usual cause "
         "is torch.where, whose unused branch must be finite too: clamp that branch's input"
@@ -58,7 +63,8 @@ def audit(density: Density, points: Points, typical: Points) -> Points:
         distances = torch.cdist((suspects - origin) / scale, (typical.x - origin) / scale)
         gaps, nearest = distances.min(1)
         chosen = gaps.argsort()[:_SUSPECTS]
-        _follow_up(density, suspects[chosen], typical.take(nearest[chosen]))
+        with suppress(Spent):  # the points have been paid for, and must not be lost
+            _follow_up(density, suspects[chosen], typical.take(nearest[chosen]))
     return points.broken_as_zero()
 
 
@@ -98,11 +104,45 @@ def blind_spot(density: Density, scanned: Points) -> dict[str, Check]:
     share = float(broken.double().mean())
     if share <= _BLIND_SHARE:
         return {}
+    where = "prior" if density.prior else "starting cloud"
+    finding = f"Any mass in {share:.0%} of the {where} is left out."
+    return _blind_at(density, scanned.x[broken][0], share, finding)
+
+
+def hidden_mode(density: Density, ends: Points, scale: Tensor, typical: Points) -> dict[str, Check]:
+    """A failed check, if a climb has ended on the flank of a mode where the function breaks.
+
+    Where a function breaks harmlessly, the density falls on the way there. In a funnel's neck it
+    rises, but far above the `typical` points.
+    """
+    depths = typical.log_p.max() - ends.log_p
+    ends = ends.take((depths > 0) & (ends.log_p > typical.log_p.median() - _DEEPEST))
+    uphill = ends.score * scale.square()
+    one_nat = uphill / (uphill * ends.score).sum(1, keepdim=True)
+    on_a_slope = one_nat.isfinite().all(1)
+    ends = ends.take(on_a_slope)
+    one_nat = one_nat[on_a_slope]
+
+    def values(y: Tensor) -> Tensor:
+        return density.raw(y, gradient=False).log_p
+
+    # At a true top the slope is nearly zero, so this step is long, and falls by far more.
+    rising = (ends.log_p - values(ends.x - one_nat) - 1).abs() < 1
+    blocked = ~(values(ends.x + one_nat) < torch.inf)
+    # A climb may also have been cut off from the known mass. Then no valley lies between them.
+    nearest = typical.x[torch.cdist(ends.x / scale, typical.x / scale).argmin(1)]
+    between = torch.stack([values(ends.x.lerp(nearest, share)) for share in _ON_THE_WAY])
+    hidden = rising & blocked & (between < ends.log_p).any(0)
+    if not hidden.any():
+        return {}
+    finding = "The density rises towards a place where log_prob fails. Any mode there is left out."
+    return _blind_at(density, (ends.x + one_nat)[hidden][0], torch.nan, finding)
+
+
+def _blind_at(density: Density, y: Tensor, share: float, finding: str) -> dict[str, Check]:
     try:
-        refuse(density, scanned.x[broken][0])
+        refuse(density, y)
     except ValueError as fault:
-        where = "prior" if density.prior else "starting cloud"
-        finding = f"Any mass in {share:.0%} of the {where} is left out."
         return {"blind spot": Check(share, "failed", finding, f"For example, {fault}.")}
 
 
@@ -125,24 +165,6 @@ def check_finite(density: Density, y: Tensor) -> None:
     if not points.log_p.isfinite().all():
         raise ValueError("the paper's sampler needs a finite log_prob; rbds.fit accepts -inf")
     check_gradient(density, y)
-
-
-def check_gradient(density: Density, y: Tensor) -> None:
-    """Refuse a function that has a slope at the first few points `y`, though autograd sees none.
-
-    A piecewise-constant one passes: a short step changes it at hardly any point.
-    """
-    y = y[:16]
-    x = density.to_user(density.off_the_bounds(y)).detach()
-    with torch.enable_grad():
-        values = density.function(x.clone().requires_grad_())
-    if values.requires_grad:
-        return
-    nudged = density.user_log_prob(y + _NUDGE * (y.abs() + _NUDGE))
-    rounding = 1e-12 * (1 + values.abs())
-    changed = (nudged - values).abs() > rounding
-    if changed.sum() > len(y) / 2:
-        raise TypeError(f"log_prob varies, but it has no gradient. {NOT_TORCH}")
 
 
 def check_repeatable(density: Density, known: Points) -> None:

@@ -11,6 +11,7 @@ _FAR = 1e6  # widths of the mass, up to which a tail's power is measured
 _MARGIN = 0.01  # a tail must beat the borderline power by this much, as that one diverges too
 _REAL_TAIL = 20.0  # a flat tail counts unless it lies this far below the typical log-density
 _LAST_STRETCH = 0.8  # the share of the range of y that floats resolve, at which its end begins
+_PHASES = 128  # points along a rippling ray, so that some meet the top of a sharp ripple
 _PILED = 30  # so many points at the end of the floats are no accident
 IMPROPER = (
     "the density looks improper: it does not fall off {where}, so its integral diverges. "
@@ -35,15 +36,24 @@ def check_integrable(density: Density, typical: Points) -> None:
     powers = spanned.double()
     powers[: 2 * len(lines)] = 1
 
-    def log_mass_at(reach: Tensor) -> Tensor:
-        """The log of π(r) r^power. In a tail that falls too slowly, it does not fall with r."""
-        log_p = density.log_prob(typical.x[0] + reach[:, None] * rays)
-        return log_p + (powers + _MARGIN) * reach.log()
+    def log_p_at(reach: Tensor, chosen: Tensor) -> Tensor:
+        return density.log_prob(typical.x[0] + reach[:, None] * chosen)
 
     # Points in a funnel's neck can show far too small a width, so rays go far in plain units too.
     lengths = rays.abs().amax(1).clamp_min(1e-200)
-    near = log_mass_at(torch.full_like(lengths, _NEAR))
-    far = log_mass_at((_NEAR / lengths).clamp_min(_FAR))
+    nearby = torch.full_like(lengths, _NEAR)
+    far_off = (_NEAR / lengths).clamp_min(_FAR)
+    near = log_p_at(nearby, rays)
+    far = log_p_at(far_off, rays)
+    # A tail that rises may be periodic, and then it is the tops of its ripples that count.
+    phases = 1 + torch.arange(_PHASES).to(lengths).sqrt()  # uneven, so as to follow no period
+    for k in ((far > near) & near.isfinite()).nonzero()[:2, 0]:
+        near[k] = log_p_at(nearby[k] * phases, rays[k]).max()
+        far[k] = log_p_at(far_off[k] * phases, rays[k]).max()
+
+    # These are the logs of π(r) r^power. In a tail that falls too slowly, that does not fall.
+    near += (powers + _MARGIN) * nearby.log()
+    far += (powers + _MARGIN) * far_off.log()
     flat = (spanned > 0) & (far > near) & (near > typical.log_p.median() - _REAL_TAIL)
     if flat.any():
         direction = (rays[flat][0] / scale).nan_to_num(0)

@@ -1,18 +1,15 @@
 """A density whose shape is hidden by the rounding of floats."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from rbds.density.density import Density
 from rbds.density.points import Points
-from rbds.draws import ReliabilityWarning
 
 _MOST_ROUNDING = 0.02  # the largest error of the log-density that does not show in the weights
 _FEWEST_STEPS = 16  # floats within one standard deviation. Fewer cannot show a density's shape.
 _SINGLE = torch.finfo(torch.float32).eps
-_FLOOR = -745.0  # a log-density whose exponential is zero even in float64
+_FLOOR = -690.0  # log 1e-300, and all below it, is a way to say "impossible" and no real value
 _PROBES = 8  # typical points at which a function is tried for rounding its argument
 
 
@@ -20,8 +17,8 @@ def check_precision(density: Density, typical: Points) -> None:
     """Refuse a density whose mass lies where its floats cannot show its shape."""
     _check_bounds_are_near(density, typical.x)
     _check_argument_is_not_rounded(density, typical.x)
-    _warn_of_floor(density, typical)
     _check_extrapolation(density, typical.x)
+    _check_not_a_floor(density, typical)
     size = float(typical.log_p.median().abs())
     if size * density.function.resolution > _MOST_ROUNDING:
         raise ValueError(
@@ -72,19 +69,19 @@ def _check_argument_is_not_rounded(density: Density, y: Tensor) -> None:
             )
 
 
-def _warn_of_floor(density: Density, typical: Points) -> None:
-    """Warn if the function has shown only one value, and that looks as if it meant "impossible"."""
+def _check_not_a_floor(density: Density, typical: Points) -> None:
+    """Refuse a function that has shown only one value, which looks as if it meant "impossible"."""
     _, log_base = density.to_user_with_log_base(density.off_the_bounds(typical.x))
     values = typical.log_p - log_base
     top = values.max()
     flat = torch.allclose(values, top, rtol=1e-12, atol=0)
     # Copies of one point have one value too, which says nothing of the function.
     if flat and typical.x.std(0).all() and top < _FLOOR:
-        text = (
-            f"log_prob has the same value, {top:.3g}, wherever the draws lie. If that stands for "
-            "'impossible', the search has found nothing else: return -inf there instead."
+        raise ValueError(
+            f"log_prob has the same value, {top:.3g}, wherever the search has looked. If that "
+            "stands for 'impossible', return -inf there instead, and the search will go on. If it "
+            "is a constant that hides the rest, drop it, or compute in float64"
         )
-        warnings.warn(text, ReliabilityWarning, stacklevel=2)
 
 
 def _check_extrapolation(density: Density, y: Tensor) -> None:
