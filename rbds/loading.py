@@ -21,6 +21,7 @@ from rbds.migration import upgraded
 from rbds.paper.choice import CHOICE as PAPER
 from rbds.tools import archive
 from rbds.tools.checks import usable_device
+from rbds.tools.torch_modes import own_modes
 
 if TYPE_CHECKING:
     from rbds.refined.sampler import Sampler
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _CHOICES = {choice.name: choice for choice in (PAPER, MENDED, ADJOINT)}
 
 
+@own_modes()
 def load(
     path: archive.FilePath,
     log_prob: LogProb,

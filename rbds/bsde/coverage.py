@@ -4,7 +4,7 @@ So we take landmarks, which are points that stand for π, and make paths to them
 noising. A huge weight on such a path marks a place that the sampler draws far too rarely.
 """
 
-import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,10 +12,9 @@ from torch import Generator, Tensor
 
 from rbds.bsde.method import Method
 from rbds.bsde.paths import retrace
-from rbds.density.problem import Problem
-
-# A place counts as missed if a path to it has over 1,000 times the mean weight.
-_LOG_MISSED = math.log(1000)
+from rbds.density.problem import Landmarks
+from rbds.draws import Draws
+from rbds.draws.reliability import Check, Evidence
 
 
 class Coverage(NamedTuple):
@@ -23,21 +22,30 @@ class Coverage(NamedTuple):
 
     eubo: float  # the evidence upper bound: the mean log weight of paths to typical points of π
     log_weights: Tensor  # of paths to the landmarks that were found without the sampler
-    log_mass: float | None  # of the part of π that those landmarks stand for; None for all of π
+    landmarks: Landmarks
 
-    def missed_share(self, log_z: float) -> float:
-        """The share of π's mass that is missed by draws whose weights give this `log_z`."""
-        is_missed = self.log_weights > log_z + _LOG_MISSED
-        share = is_missed.double().mean()
-        if self.log_mass is None:
-            return float(share)
-        log_odds = self.log_mass + share.log() - log_z  # the missed mass over the mass found
-        return float(log_odds.sigmoid())
+    def evidence(self, draws: Draws, advice: str) -> Evidence:
+        """What is known against the `draws`, with the `advice` of their sampler."""
+        masses = torch.full_like(self.log_weights, 1 / len(self.log_weights))
+        evidence = Evidence(self.log_weights, masses, self.landmarks.checks, advice)
+
+        # The box is to blame if the draws fail by the landmarks outside it alone.
+        masses_outside = masses * self.landmarks.outside
+        if not masses_outside.any():
+            return evidence
+        judged = replace(draws, evidence=evidence._replace(masses=masses_outside))
+        unseen = judged.check()["unseen mass"]
+        if unseen.verdict != "failed":
+            return evidence
+        share = float(masses_outside.sum())
+        finding = f"{share:.0%} of the mass lies outside the box, where the draws seldom go."
+        cure = "Move or widen the box, or use rbds.bsde.fit, which needs none."
+        return evidence.adding("outside the box", Check(share, "failed", finding, cure))
 
 
 @torch.no_grad()
-def coverage(method: Method, density: Problem, rng: Generator) -> Coverage:
-    """Weigh one path of the method to each of the density's landmarks."""
+def coverage(method: Method, landmarks: Landmarks, rng: Generator) -> Coverage:
+    """Weigh one path of the method to each landmark."""
     model = method.model
 
     def log_weights(points: Tensor) -> Tensor:
@@ -45,7 +53,10 @@ def coverage(method: Method, density: Problem, rng: Generator) -> Coverage:
         log_ratio = retrace(model.control, model.grid, ends.float(), rng, method.step)
         return model.log_prob(ends) + log_ratio
 
-    typical, independent, log_mass = density.landmarks(rng)
-    of_independent = log_weights(independent)
-    of_typical = of_independent if typical is independent else log_weights(typical)
-    return Coverage(float(of_typical.nanmean()), of_independent, log_mass)
+    of_independent = log_weights(landmarks.independent)
+    of_typical = of_independent
+    if landmarks.typical is not landmarks.independent:
+        of_typical = log_weights(landmarks.typical)
+    # The sampler can never take a path on which its control is NaN, so that weight is infinite.
+    of_independent = of_independent.masked_fill(of_independent.isnan(), torch.inf)
+    return Coverage(float(of_typical.nanmean()), of_independent, landmarks)

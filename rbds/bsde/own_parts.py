@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from threading import RLock
 from typing import NamedTuple
 from weakref import WeakSet
 
@@ -24,6 +25,9 @@ _STATES = "states(t, generator) must return a tensor (len(t), dim), with a state
 
 # The modules that samplers hold. Two samplers that shared a module would train each other.
 _IN_USE = WeakSet[nn.Module]()
+
+# All threads share torch's global generator, so only one at a time may borrow it.
+_BORROWED = RLock()
 
 
 class OwnParts(NamedTuple):
@@ -56,7 +60,7 @@ def _built(network: Network, generator: Generator, inputs: int, outputs: int) ->
     """The user's module, with first weights that depend on `generator` alone."""
     # Layers draw their weights from torch's global generator, so seed that, and then restore it.
     seed = int(integers(generator, 2**62, 1))
-    with blaming(_NETWORK), torch.random.fork_rng(devices=[]), torch.device("cpu"):
+    with _BORROWED, blaming(_NETWORK), torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
         if isinstance(network, nn.Module):
             raise TypeError("it is a module already; pass a function that builds one")

@@ -5,9 +5,9 @@ and `log_volume` is the log of the Jacobian of the way back.
 """
 
 import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -21,21 +21,19 @@ from rbds.bsde.evaluation import at_index, at_time
 from rbds.bsde.method import Choice
 from rbds.bsde.own_parts import OwnParts
 from rbds.bsde.paths import increment, simulate
-from rbds.bsde.settings import BaseSettings
+from rbds.bsde.settings import PER_LOSS, BaseSettings
 from rbds.bsde.training import DivergedError, train
 from rbds.density.problem import Problem
-from rbds.draws import Draws, ReliabilityWarning
+from rbds.density.progress import shown
+from rbds.draws import Draws
 from rbds.tools.archive import Archive, FilePath
 from rbds.tools.calculus import value_and_gradient
-from rbds.tools.checks import blaming, seeded, whole_number
+from rbds.tools.checks import blaming, check_memory, seeded, whole_number
 from rbds.tools.randomness import normal
 from rbds.tools.stopping import handing_over
+from rbds.tools.torch_modes import own_modes
 
 Callback = Callable[[int, float, "Sampler"], object]  # (step, loss, sampler)
-
-# The missed share of the mass that earns a warning. It is about the error by chance of a share
-# that is estimated from 10,000 draws.
-_WORTH_A_WARNING = 0.01
 
 
 class Paths(NamedTuple):
@@ -57,8 +55,8 @@ class Sampler:
     own. Z is what multiplies dW, so it is β times the score in those units.
 
     Attributes:
-        settings: The settings that it was fitted with.
         losses: The loss at each training step so far.
+        evaluations: At how many points the search and all training so far evaluated the density.
     """
 
     def __init__(
@@ -71,10 +69,11 @@ class Sampler:
         rng: Generator,
     ) -> None:
         # The `choice` builds a method. Any parts that the user wrote, in `own`, then go into it.
-        self.settings = settings
         self.losses: list[float] = []
+        self._settings = settings
         self._choice = choice
         self._density = density
+        self._meter = density.density.meter
         self._device = rng.device
         method = choice.assemble(density, settings, grid, rng, own.checked_network(rng))
         self._method = own.put_into(method)
@@ -83,32 +82,46 @@ class Sampler:
         self._own_names = own.names()
         self._lacking: list[str] = []  # the user's parts that were not passed to `rbds.load` again
         self._coverage: Coverage | None = None  # worked out for the first draws after a training
+        self.evaluations = self._meter.evaluations
 
+    @property
+    def settings(self) -> Any:
+        """The settings that it was fitted with. To change them, fit again."""
+        return self._settings
+
+    @own_modes()
     def sample(self, count: int, seed: int | None = None) -> Draws:
         """Draw `count` points, by steps from N(0, I). Their weights are our addition to the paper.
 
-        It warns if the weights are very unequal, or if it does not reach mass that was found
-        without it: by tempering, or by uniform draws on the box. A small mode in many dimensions
-        can escape both checks. The first call after any training pays for them, with up to 400,000
-        values of log π.
+        It warns if `draws.check()` fails: if the weights are very unequal, or if the draws lack
+        mass that the search has found. For that, the first call after any training makes paths back
+        from up to 2,048 points. A sampler with a box that was loaded first repeats its search.
+        `draws.evaluations` counts the fit and these draws.
         """
         count = whole_number("count", count)
+        # A draw, its weight and their copies take this many numbers.
+        check_memory(count * (4 * self._model.dim + 6), count=count)
+        before = self._meter.evaluations
         x, log_weights = self._method.draw(count, seeded(seed, self._device))
+        evaluations = self.evaluations + self._meter.evaluations - before
         usable = log_weights < torch.inf  # a weight of zero is no fault, but NaN is
         if not (x.isfinite().all() and usable.all()):
-            raise DivergedError("the samples", len(self.losses), self.losses)
+            raise self._diverged("the samples")
 
         if self._coverage is None:
-            self._coverage = coverage(self._method, self._density, seeded(0, self._device))
-        draws = Draws(x, log_weights, self._density.names, eubo=self._coverage.eubo)
-        advice = self._choice.advice
-        draws.check().warn()
-        missed = self._coverage.missed_share(draws.log_z)
-        if missed > _WORTH_A_WARNING:
-            text = f"the draws miss a part of the target, with perhaps {missed:.0%} of its mass."
-            warnings.warn(f"{text} {advice}", ReliabilityWarning, stacklevel=2)
+            landmarks = self._density.landmarks()
+            self._coverage = coverage(self._method, landmarks, seeded(0, self._device))
+        names = self._density.names
+        draws = Draws(x, log_weights, names, evaluations=evaluations, eubo=self._coverage.eubo)
+        draws = replace(draws, evidence=self._coverage.evidence(draws, self._choice.advice))
+        draws.check().warn(stacklevel=4)
         return draws
 
+    def _diverged(self, what: str) -> DivergedError:
+        advice = self._density.advice_on_divergence()
+        return DivergedError(what, len(self.losses), self.losses, advice)
+
+    @own_modes()
     def u(self, t: float, x: Tensor) -> Tensor:
         """The learned u at the time `t` and the states `x` (n, dim), as a tensor (n,).
 
@@ -124,6 +137,7 @@ class Sampler:
 
         return at_time(self._method, u_on_grid, t, x)
 
+    @own_modes()
     def score(self, t: float, x: Tensor) -> Tensor:
         """The learned score (n, dim), with no clipping. It is the gradient of `u`, unless the
         settings give the control a network of its own."""
@@ -138,11 +152,12 @@ class Sampler:
             inner = self._units.inward(x)
             return (inner_score * inner).sum(1) - self._units.log_volume(inner)
 
-        with torch.no_grad():
-            x = torch.as_tensor(x).to(self._device, torch.float64).detach()
-            _, score = value_and_gradient(tangent_to_u, x)
+        # It is a copy, since autograd refuses a tensor that was made in inference mode.
+        x = torch.as_tensor(x).to(self._device, torch.float64, copy=True)
+        _, score = value_and_gradient(tangent_to_u, x)
         return score.to(inner_score)
 
+    @own_modes()
     def control(self, i: int, x: Tensor) -> Tensor:
         """The learned Z at the grid time t_i, as it drives the sampler: after any clipping."""
         last = self._model.grid.steps
@@ -151,13 +166,13 @@ class Sampler:
         i = range(last + 1)[i]  # a negative index counts from the end
         return at_index(self._method, self._model.z, i, x)
 
-    @torch.no_grad()
+    @own_modes()
     def paths(self, count: int, seed: int | None = None) -> Paths:
         """X, Y and Z along `count` fresh paths. Y starts at u(0, X₀), and takes the steps of
         the BSDE. The better the fit, the nearer it ends to log π(X_T)."""
         model = self._model
         rng = seeded(seed, self._device)
-        count = whole_number("count", count)
+        count = self._count_of_paths("count", count)
         start = normal(rng, count, model.dim, dtype=torch.float32)
         at_time_zero = start.new_zeros(count, dtype=torch.long)
 
@@ -173,15 +188,29 @@ class Sampler:
         # Go from the method's units to the user's. The paper's method has no units of its own.
         ys = [y - self._units.log_volume(x) for x, y in zip(xs, ys, strict=True)]
         xs = [self._units.outward(x) for x in xs]
-        return Paths(torch.stack(xs), torch.stack(ys), torch.stack(zs).double())
+        paths = Paths(torch.stack(xs), torch.stack(ys), torch.stack(zs).double())
+        if not paths.x.isfinite().all() or paths.y.isnan().any():
+            raise self._diverged("the paths")
+        return paths
 
-    @torch.no_grad()
+    def _count_of_paths(self, name: str, value: int) -> int:
+        """The argument `name`, unless so many whole paths would pass the limit on memory."""
+        count = whole_number(name, value)
+        s = self.settings
+        per_time = 5 * self._model.dim + 3  # X, Y and Z, with their copies
+        in_the_network = 4 * s.width * s.depth
+        per_path = (s.time_steps + 1) * per_time + in_the_network
+        check_memory(count * per_path, **{name: count})
+        return count
+
+    @own_modes()
     def path_loss(self, paths: int = 1000, seed: int | None = None) -> float:
         """The paper's path residual, as a mean square over fresh paths. It is never trained on."""
-        x, y, _ = self.paths(whole_number("paths", paths), seed)
+        x, y, _ = self.paths(self._count_of_paths("paths", paths), seed)
         log_pi = self.u(self.settings.horizon, x[-1])  # at the last time, u is log π
         return float((log_pi - y[-1]).square().mean())
 
+    @own_modes()
     def train(
         self,
         steps: int,
@@ -197,6 +226,7 @@ class Sampler:
             lacking = " and ".join(self._lacking)
             raise ValueError(f"it was trained with your own {lacking}: pass that to rbds.load too")
         steps = whole_number("steps", steps, minimum=0)
+        check_memory(PER_LOSS * steps, steps=steps)
         s = self.settings.but(
             train_steps=steps,
             # A short training must leave time for the learning rate to decay.
@@ -211,17 +241,29 @@ class Sampler:
         if callback is not None:
             with blaming("callback must be a function of (step, loss, sampler)"):
                 inspect.signature(callback).bind(0, 0.0, self)
+        not_of_the_fit = self._meter.evaluations - self.evaluations
         # Closing the loop lets it tidy up, however the training ends.
-        with closing(train(self._method, s, rng, self.losses)) as loop:
+        with (
+            closing(train(self._method, s, rng, self.losses)) as loop,
+            tqdm(desc="training", total=s.train_steps, disable=not progress) as bar,
+        ):
             try:
-                for loss in tqdm(loop, "training", s.train_steps, disable=not progress):
+                for loss in loop:
                     self._coverage = None
+                    self.evaluations = self._meter.evaluations - not_of_the_fit
+                    bar.set_postfix_str(f"{self.evaluations:,} evaluations", refresh=False)
+                    bar.update()
                     if callback is not None:
-                        callback(len(self.losses), loss, self)
+                        with torch.enable_grad():
+                            callback(len(self.losses), loss, self)
             except StopIteration:
                 return True
+            except DivergedError as error:
+                error.advice = self._density.advice_on_divergence()
+                raise
         return False
 
+    @own_modes()
     def save(self, path: FilePath) -> None:
         """Write the sampler for `rbds.load`. The file holds no code, and so no density."""
         saved = saving.Saved(
@@ -230,6 +272,7 @@ class Sampler:
             own=self._own_names,
             weights=self._model.state_dict(),
             losses=self.losses,
+            evaluations=self.evaluations,
             signature=self._signature(),
         )
         saving.write(path, self._choice.name, self._density, saved)
@@ -257,10 +300,14 @@ def solve(
     progress: bool,
     callback: Callback | None,
 ) -> Sampler:
-    """Put a method together, and train it."""
+    """Put a method together, search its density, and train it."""
     if not isinstance(settings, choice.settings):
         raise TypeError(f"settings must be an rbds.{choice.name}.Settings, got {type(settings)}")
-    sampler = Sampler(choice, density, settings, settings.grid(), own, generator)
+    settings.check_sizes(len(density.names))
+    with shown(density.density, progress, leave=False):
+        sampler = Sampler(choice, density, settings, settings.grid(), own, generator)
+        density.landmarks()  # the search refuses an unsound density before any training
+    sampler.evaluations = sampler._meter.evaluations
     with handing_over(lambda: sampler, KeyboardInterrupt, DivergedError):
         sampler._train(settings, generator, progress, callback)
     return sampler
@@ -282,6 +329,7 @@ def restore(
             if not now.allclose(then, rtol=1e-3, atol=1e-3, equal_nan=True):
                 raise ValueError("the weights fit, but give other values. Is an activation new?")
     sampler.losses = saved.losses
+    sampler.evaluations = saved.evaluations
     sampler._lacking = [name for name in saved.own if name not in own.names()]
     sampler._own_names += sampler._lacking  # so that saving it again does not forget them
     return sampler

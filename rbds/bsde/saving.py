@@ -22,6 +22,7 @@ class Saved(NamedTuple):
     own: list[str]  # the names of the parts that the user passed in
     weights: dict[str, Tensor]
     losses: list[float]
+    evaluations: int
     signature: dict[str, Tensor]  # a few outputs, by which the network is known again
 
 
@@ -32,6 +33,7 @@ def write(path: archive.FilePath, kind: str, density: Problem, saved: Saved) -> 
         "settings": _as_json(saved.settings),
         "grid": asdict(saved.grid),
         "own": saved.own,
+        "evaluations": saved.evaluations,
     }
     sections |= {
         "model": saved.weights,
@@ -67,5 +69,6 @@ def read(stored: archive.Archive, settings: type[Any], device: torch.device) -> 
         own=stored.details["own"],
         weights=stored.section("model", device),
         losses=stored.tensors["training.losses"].tolist(),
+        evaluations=stored.details.get("evaluations", 0),  # files before format 7 have no count
         signature=stored.section("signature", device),
     )

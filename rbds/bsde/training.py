@@ -8,19 +8,14 @@ from torch import Generator
 from rbds.bsde.method import Method
 from rbds.bsde.settings import BaseSettings
 
-_ADVICE = (
-    "Check that log_prob and its gradient are finite everywhere, outside the box too. "
-    "With the paper's method, also keep clip=True, or raise time_steps"
-)
 
-
-class DivergedError(ArithmeticError):
+class DivergedError(ArithmeticError, ValueError):
     """Training or sampling turned non-finite at `step`, after the finite `losses`.
 
     If a `fit` raised it, its `sampler` is the best that the fit had before that step.
     """
 
-    def __init__(self, what: str, step: int, losses: list[float], advice: str = _ADVICE) -> None:
+    def __init__(self, what: str, step: int, losses: list[float], advice: str = "") -> None:
         super().__init__(what, step, losses, advice)
         self.what = what
         self.step = step
@@ -29,11 +24,11 @@ class DivergedError(ArithmeticError):
 
     def __reduce__(self) -> tuple[type, tuple]:
         """Leave out the sampler, which may not pickle, so that the error can leave a worker."""
-        return type(self), self.args
+        return type(self), (self.what, self.step, self.losses, self.advice)
 
     def __str__(self) -> str:
         cause = f"{self.what} turned non-finite at training step {self.step}"
-        return f"the run diverged: {cause}. {self.advice}"
+        return f"the run diverged: {cause}. {self.advice}".rstrip()
 
 
 def learning_rate(step: int, s: BaseSettings) -> float:

@@ -8,23 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.density import faults
-from rbds.density.bounds import Bounds
-from rbds.density.density import Density
 from rbds.density.function import LogProb
 from rbds.density.names import parse_names
-from rbds.density.problem import LANDMARKS, Landmarks, Stored
-from rbds.density.witness import same_density
 from rbds.draws import Draws
-from rbds.tools.archive import Archive
-from rbds.tools.checks import blaming, seeded, usable_device
 from rbds.tools.randomness import uniform
 
 HALF_WIDTH = 3.0  # of a box in its own units. N(0, I) then just covers it.
 _SURVEYED = 2**18  # points of the box: a small part of the evaluations that training makes
 _SURVEYED_AT_ONCE = 1024  # points in one call, no more than sampling gives the function
-_WITNESSES = 64  # points whose values are saved with a sampler, to know its density again
-_RULE = "The box has {0} pairs, so log_prob must map a tensor (n, {0}) to (n,), in torch"
 
 
 class Units(NamedTuple):
@@ -65,58 +56,26 @@ class Units(NamedTuple):
 
 
 class Boxed:
-    """A checked log-density, its box (dim, 2), and the `witness` values that identify it."""
+    """A log-density and its box (dim, 2): all that the paper's or the mended method trains from."""
 
-    def __init__(self, log_prob: LogProb, box: Tensor, witness: dict[str, Tensor]) -> None:
+    def __init__(self, log_prob: LogProb, box: Tensor) -> None:
         self.log_prob = log_prob
         self.box = box
-        self.witness = witness
         self.dim = len(box)
         self.names = parse_names(None, self.dim)
-        self._survey: Draws | None = None
-
-    @classmethod
-    def examine(cls, log_prob: LogProb, box: object, device: str | torch.device) -> "Boxed":
-        """Refuse a function unless it and its gradient are finite at some points of the box."""
-        device = usable_device(device)
-        edges = torch.as_tensor(box, dtype=torch.float64, device=device)
-        x = _spread_over(edges, _WITNESSES, seeded(0, device))
-        unbounded = Bounds(None, len(edges), device)
-        with blaming(_RULE.format(len(edges))):
-            density = Density.of(log_prob, unbounded, vectorized=True, clouds=x.split(8))
-        faults.check_finite(density, x)
-        return cls(density.function, edges, {"x": x, "log_p": density.log_prob(x)})
 
     @torch.no_grad()
     def survey(self, generator: Generator) -> Draws:
-        """Uniform draws on the box, weighted by π, with the best first. They are made only once."""
-        if self._survey is None:
-            x = _spread_over(self.box, _SURVEYED, generator)
-            log_p = torch.cat([self.log_prob(part) for part in x.split(_SURVEYED_AT_ONCE)])
-            log_p = log_p.where(log_p.isfinite(), -math.inf)
-            log_p, order = log_p.sort(descending=True, stable=True)
-            log_volume = self.box.diff().log().sum()
-            self._survey = Draws(x[order], log_p + log_volume, self.names)
-        return self._survey
-
-    def landmarks(self, generator: Generator) -> Landmarks:
-        survey = self.survey(generator)
-        points = survey.resample(LANDMARKS, seed=0)
-        return Landmarks(typical=points, independent=points, log_mass=survey.log_z)
-
-    def stored(self) -> Stored:
-        sections = {"witness": self.witness, "density": {"box": self.box}}
-        return {"dim": self.dim}, sections
-
-    @classmethod
-    def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Boxed":
-        witness = stored.section("witness", device)
-        box = stored.section("density", device)["box"]
-        unbounded = Bounds(None, len(box), device)
-        density = same_density(log_prob, unbounded, vectorized=True, witness=witness)
-        return cls(density.function, box, witness)
+        """Uniform draws on the box, weighted by π, with the best first."""
+        x = spread_over(self.box, _SURVEYED, generator)
+        log_p = torch.cat([self.log_prob(part) for part in x.split(_SURVEYED_AT_ONCE)])
+        log_p = log_p.where(log_p.isfinite(), -math.inf)
+        log_p, order = log_p.sort(descending=True, stable=True)
+        log_volume = self.box.diff().log().sum()
+        return Draws(x[order], log_p + log_volume, self.names)
 
 
-def _spread_over(box: Tensor, count: int, generator: Generator) -> Tensor:
+def spread_over(box: Tensor, count: int, generator: Generator) -> Tensor:
+    """Uniform draws on the box."""
     low, high = box.T
     return low + (high - low) * uniform(generator, count, len(box))

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple, Protocol
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
+from rbds.density.density import Density
 from rbds.density.function import LogProb
+from rbds.draws.reliability import Check
 from rbds.tools.archive import Archive
 
 LANDMARKS = 1024  # points in a set of landmarks. A part with 1% of the mass gets about ten.
@@ -17,7 +19,8 @@ class Landmarks(NamedTuple):
 
     typical: Tensor  # the best sample of π that there is
     independent: Tensor  # a sample that was found with no help from the sampler
-    log_mass: float | None  # of the part of π that `independent` covers; None if that is all
+    outside: Tensor  # whether each point of `independent` lies outside the box, if there is one
+    checks: dict[str, Check]  # of the search that found them
 
 
 class Coordinates(Protocol):
@@ -31,9 +34,11 @@ class Coordinates(Protocol):
 class Problem(Protocol):
     """A checked density, with whatever is known of where its mass lies."""
 
+    density: Density
     names: tuple[str, ...]
 
-    def landmarks(self, generator: Generator) -> Landmarks: ...
+    def landmarks(self) -> Landmarks: ...
+    def advice_on_divergence(self) -> str: ...
     def stored(self) -> Stored: ...
     @classmethod
     def reopen(cls, stored: Archive, log_prob: LogProb, device: torch.device) -> "Problem": ...

@@ -12,12 +12,22 @@ _WITH_GOAL = "{desc:<9} |{bar}| {n:,}/{total:,} effective draws [{elapsed}{postf
 
 
 @contextmanager
-def shown(density: Density, progress: bool, goal: int | None = None) -> Iterator[tqdm]:
-    """Show the stage, the evaluations so far and, as the bar's `n`, the way to the `goal`."""
+def shown(
+    density: Density, progress: bool, goal: int | None = None, leave: bool = True
+) -> Iterator[tqdm]:
+    """Show the stage, the evaluations so far and, as the bar's `n`, the way to the `goal`.
+
+    A bar that is to make way for another does not `leave` its last line behind.
+    """
     meter = density.meter
     layout = _WITH_GOAL if goal else _STAGE
     with tqdm(
-        desc="starting", total=goal, bar_format=layout, miniters=0, disable=not progress
+        desc="starting",
+        total=goal,
+        bar_format=layout,
+        miniters=0,
+        leave=leave,
+        disable=not progress,
     ) as bar:
 
         def tick() -> None:

@@ -29,9 +29,8 @@ def run_bsde(target: Target, seed: int, progress: bool, draws: int, **options: A
     sampler, seconds = timed(
         bsde.fit, target.log_prob, target.dim, seed=seed, progress=progress, **options
     )
-    in_training = sampler._density.density.meter.evaluations
     drawn, record = draw_from(sampler, seconds, draws, seed)
-    record["evaluations"] = in_training
+    record["evaluations"] = sampler.evaluations
     if target.exact:
         record["w1"] = mean_w1(target, drawn.particles)
     return record

@@ -97,7 +97,7 @@ def candidate(
     The changes build on each other, so only the lists that the book tries are accepted.
     """
     one_of("list of changes", changes, [(), *RUNGS.values(), PAPERS_U, (NO_BIAS,)])
-    density = Boxed(target.log_prob, doubles(target.box), {})
+    density = Boxed(target.log_prob, doubles(target.box))
     ours = mended.Settings(train_steps=steps)
     if changes == CHANGES:
         return mended_choice.assemble(density, ours, ours.grid(), rng), ours

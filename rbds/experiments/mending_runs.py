@@ -119,7 +119,7 @@ def run_survey(target: Target, seed: int, progress: bool, repeats: int) -> Recor
     """
     box = doubles(with_box(target).box)
     rng = seeded(seed)
-    surveys = [Boxed(target.log_prob, box, {}).survey(rng) for _ in range(repeats)]
+    surveys = [Boxed(target.log_prob, box).survey(rng) for _ in range(repeats)]
     points = torch.cat([survey.particles for survey in surveys])
     log_weights = torch.cat([survey.log_weights for survey in surveys])
     pooled = Draws(points, log_weights, surveys[0].names)

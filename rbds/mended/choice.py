@@ -11,6 +11,7 @@ from rbds.bsde.method import Choice, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
 from rbds.bsde.sampler import Callback, Sampler, solve
+from rbds.bsde.searched_box import SearchedBox
 from rbds.bsde.steps import exact_mean
 from rbds.density.box import Boxed, Units
 from rbds.mended.loss import total_loss
@@ -19,6 +20,7 @@ from rbds.mended.settings import Settings
 from rbds.mended.states import EndPoints
 from rbds.targets.base import Box, LogProb, Target, in_box
 from rbds.tools.checks import seeded
+from rbds.tools.torch_modes import own_modes
 
 
 def assemble(
@@ -37,13 +39,14 @@ def assemble(
 CHOICE = Choice(
     name="mended",
     settings=Settings,
-    problem=Boxed,
+    problem=SearchedBox,
     assemble=assemble,
     summary="",
     advice="Raise train_steps, fit the box closer to the mass, or use rbds.bsde.fit or rbds.fit.",
 )
 
 
+@own_modes()
 def fit(
     target: Target | LogProb,
     settings: Settings | None = None,
@@ -58,12 +61,13 @@ def fit(
     device: str | torch.device = "cpu",
     **changes: Any,
 ) -> Sampler:
-    """Train our mended version of the paper's sampler. It uses only log π and the box.
+    """Train our mended version of the paper's sampler. It learns from log π and the box alone.
 
-    The arguments are those of `rbds.paper.fit`, with the fields of `rbds.mended.Settings` as the
-    `changes`. The box should hold nearly all the mass. The noising, and so the model that a `loss`
-    sees, works in units in which the box is [-3, 3] in each coordinate. The default loss asks
-    `states` only for end points, at t = T.
+    The arguments, the search and the errors are those of `rbds.paper.fit`, with the fields of
+    `rbds.mended.Settings` as the `changes`. The box should hold nearly all the mass, and
+    `draws.check()` says if the draws lack some that lies outside it. The noising, and so the model
+    that a `loss` sees, works in units in which the box is [-3, 3] in each coordinate. The default
+    loss asks `states` only for end points, at t = T.
 
     Example:
         >>> import rbds
@@ -75,7 +79,7 @@ def fit(
     if settings is None:
         settings = Settings()
     settings = settings.but(**changes)
-    density = Boxed.examine(target.log_prob, target.box, device)
+    density = SearchedBox.examine(target.log_prob, target.box, device)
     own = OwnParts(network, loss, states)
     rng = seeded(seed, device)
     return solve(CHOICE, density, settings, own, rng, progress, callback)

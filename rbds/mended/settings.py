@@ -38,3 +38,8 @@ class Settings(BaseSettings):
     max_gradient_norm: float = 1.0  #: gradient clipping
     ema_decay: Share = 0.995  #: decay of the average of the weights
     ema_start: Count = 100  #: the step after which averaging starts
+
+    def check_sizes(self, dim: int) -> None:
+        super().check_sizes(dim)
+        states = self.paths * (self.time_steps // self.stride + 1)
+        self._check_batch(states, dim, paths=self.paths, time_steps=self.time_steps)

@@ -11,6 +11,7 @@ from rbds.bsde.method import Choice, Method
 from rbds.bsde.networks import Network
 from rbds.bsde.own_parts import OwnParts, StatesFunction
 from rbds.bsde.sampler import Callback, Sampler, solve
+from rbds.bsde.searched_box import SearchedBox
 from rbds.bsde.steps import euler
 from rbds.density.box import Boxed, Units
 from rbds.paper.loss import total_loss
@@ -19,6 +20,7 @@ from rbds.paper.settings import Settings
 from rbds.paper.states import BroadAndReplayed
 from rbds.targets.base import Box, LogProb, Target, in_box
 from rbds.tools.checks import seeded
+from rbds.tools.torch_modes import own_modes
 
 
 def assemble(
@@ -33,7 +35,7 @@ def assemble(
 CHOICE = Choice(
     name="paper",
     settings=Settings,
-    problem=Boxed,
+    problem=SearchedBox,
     assemble=assemble,
     summary="{0.parametrisation} Z, T = {0.horizon:g}, N = {0.time_steps}, ",
     advice="The raw particles are what the paper reports. For usable weights, raise train_steps, "
@@ -41,6 +43,7 @@ CHOICE = Choice(
 )
 
 
+@own_modes()
 def fit(
     target: Target | LogProb,
     settings: Settings | None = None,
@@ -57,12 +60,16 @@ def fit(
 ) -> Sampler:
     """Train the paper's sampler: the first half of its Algorithm 1.
 
+    First the density is searched, within the box and outside it. That refuses an improper one, and
+    later checks the draws. Training uses nothing that the search has found.
+
     Args:
         target: A `Target`, or a plain log-density in torch, from (n, dim) to (n,). It must be
             finite and differentiable everywhere.
         settings: By default `Settings.for_target`, which we tuned towards the printed values.
             `Settings.literal(target.name)` is the paper as written.
         box: The paper's domain D, one (low, high) for each coordinate. A plain function needs it.
+            It may have up to 256 coordinates.
         network: `network(inputs, outputs)` builds a module to take each perceptron's place. The
             settings `width`, `depth` and `zero_last_layer` then have no effect.
         loss: `loss(model, states, generator)` gives the number that a training step lowers.
@@ -76,8 +83,10 @@ def fit(
         changes: Any field of `Settings`, as in `train_steps=500` or `beta=lambda s: 1 + s`.
 
     Raises:
-        DivergedError: If the loss turns non-finite. Its `step` says when.
-        KeyboardInterrupt: At Ctrl-C. Either error has the work so far as its `sampler`.
+        ValueError: If the density is not sound, or the sizes would take over 8 GB of memory.
+        DivergedError: If the loss turns non-finite, as it does if `target` raises or is NaN where
+            the paths go. Its `step` says when.
+        KeyboardInterrupt: At Ctrl-C. Both of these have the work so far as their `sampler`.
 
     Example:
         >>> import rbds
@@ -88,7 +97,7 @@ def fit(
     if settings is None:
         settings = Settings.for_target(target.name)
     settings = settings.but(**changes)
-    density = Boxed.examine(target.log_prob, target.box, device)
+    density = SearchedBox.examine(target.log_prob, target.box, device)
     own = OwnParts(network, loss, states)
     rng = seeded(seed, device)
     return solve(CHOICE, density, settings, own, rng, progress, callback)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from rbds.bsde.diffusion import Beta
 from rbds.bsde.settings import BaseSettings, Count, Share, Weight
-from rbds.tools.checks import one_of
+from rbds.tools.checks import check_memory, one_of
 
 Parametrisation = Literal["gradient", "direct", "hybrid"]
 RolloutStart = Literal["train", "replay"]
@@ -67,6 +67,18 @@ class Settings(BaseSettings):
             raise ValueError(f"rollout_length must be at most time_steps = {self.time_steps}")
         if self.clip_min > self.clip_max:
             raise ValueError(f"clip_min must be at most clip_max = {self.clip_max}")
+
+    def check_sizes(self, dim: int) -> None:
+        super().check_sizes(dim)
+        self._check_batch(self.batch_size, dim, batch_size=self.batch_size)
+        if self.rollout_weight:
+            rollouts = {"rollout_batch": self.rollout_batch, "rollout_length": self.rollout_length}
+            self._check_batch(self.rollout_batch * self.rollout_length, dim, **rollouts)
+        if self.replay_share:
+            self._check_batch(self.replay_paths, dim, replay_paths=self.replay_paths)
+            # The buffer is float32, but two more are held while it is refreshed.
+            replayed = 2 * self.replay_paths * self.time_steps * dim
+            check_memory(replayed, replay_paths=self.replay_paths, time_steps=self.time_steps)
 
     @classmethod
     def literal(cls, name: str, **changes: Any) -> "Settings":

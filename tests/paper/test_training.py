@@ -17,7 +17,7 @@ MIXTURE = rbds.targets.get("mixture")
 
 
 def new_method(s, box=MIXTURE.box):
-    method = assemble(Boxed(MIXTURE.log_prob, doubles(box), {}), s, s.grid(), seeded(0))
+    method = assemble(Boxed(MIXTURE.log_prob, doubles(box)), s, s.grid(), seeded(0))
     model = method.model.double()
     return method._replace(states=type(method.states)(model, doubles(box)))
 

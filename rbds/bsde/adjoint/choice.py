@@ -24,9 +24,11 @@ from rbds.bsde.training import DivergedError
 from rbds.density import parse_names
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import LogProb
-from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
+from rbds.density.progress import shown
+from rbds.tools.checks import check_memory, positive_number, seeded, usable_device, whole_number
 from rbds.tools.soap import Soap
 from rbds.tools.stopping import handing_over
+from rbds.tools.torch_modes import own_modes
 
 MAX_DIM = 100  # the network is 128 units wide, and cannot correct more directions than that
 
@@ -36,6 +38,10 @@ ROUNDS = (1600, 4000, 12_000)
 # The particles lag behind π in its sharpest places, so the grid is made for a target with this
 # many times their information.
 _UNSEEN_DETAIL = 10.0
+
+# The numbers that the search holds for each coordinate, at an effort of 1: some 32 for each of
+# 4,096 particles.
+_PER_EFFORT = 2**17
 
 
 def assemble(
@@ -63,8 +69,7 @@ CHOICE = Choice(
 )
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
+@own_modes()
 def fit(
     log_prob: LogProb,
     dim: int,
@@ -85,10 +90,11 @@ def fit(
 ) -> Sampler:
     """Train one reverse diffusion on a smooth density in up to 100 dimensions. It needs no box.
 
-    Tempering and climbs supply the training states. Training runs in up to three rounds, each with
-    new units and a new network, and stops once the fit is good or a round gains nothing. Drawing
-    uses no Markov chain and no resampling. A fit that is stopped, is interrupted or diverges keeps
-    its best round, which may be an earlier one.
+    The search that `rbds.fit` uses supplies the training states, and its checks come with the
+    draws. Training runs in up to three rounds, each with new units and a new network, and stops
+    once the fit is good or a round gains nothing. Drawing uses no Markov chain and no resampling.
+    A fit that is stopped, is interrupted or diverges keeps its best round, which may be an earlier
+    one. Sizes that would take over 8 GB of memory are refused.
 
     Args:
         log_prob: The log-density, from (n, dim) to (n,), in torch operations.
@@ -97,9 +103,8 @@ def fit(
             which the density jumps, as the loss takes it to be smooth.
         names: One name for each coordinate.
         vectorized: False if `log_prob` takes a single point of shape (dim,).
-        init_scale: Tempering starts from a normal of this standard deviation around the origin.
-            A mode far outside it, or a narrow one, can be missed.
-        effort: Scales the number of particles in the tempering, and the length of each round.
+        init_scale: The search starts from a cloud of this standard deviation around the origin.
+        effort: Scales the work of the search, and the length of each round.
         network: As for `rbds.paper.fit`, like `loss`, `callback`, `seed`, `progress` and `device`.
             The model that a loss sees has a `z`, but no `u`.
         states: The same, but it is asked for end points, at t = T, and they must be draws of π.
@@ -118,10 +123,13 @@ def fit(
     if s.horizon != 1 and "beta" not in changes:
         raise ValueError("our beta is for a horizon of 1, so pass a beta with your horizon")
     effort = positive_number("effort", effort)
+    check_memory(effort * _PER_EFFORT * dim, effort=effort)
+    s.check_sizes(dim)
     labels = parse_names(names, dim)
     edges = Bounds(bounds, dim, rng.device)
     own = OwnParts(network, loss, states)
-    particles = Particles.of(log_prob, edges, labels, vectorized, init_scale, effort, rng)
+    particles = Particles.of(log_prob, edges, labels, vectorized, init_scale, effort, rng, progress)
+    density = particles.density
 
     if "train_steps" in changes:
         rounds = [s.train_steps]
@@ -129,8 +137,16 @@ def fit(
         rounds = [math.ceil(effort * steps) for steps in ROUNDS]
 
     best = Best()
-    with handing_over(lambda: best.sampler, KeyboardInterrupt, DivergedError):
+
+    def best_so_far() -> Sampler | None:
+        if best.sampler is not None:  # it has cost the later rounds too
+            best.sampler.evaluations = density.meter.evaluations
+        return best.sampler
+
+    with handing_over(best_so_far, KeyboardInterrupt, DivergedError):
         for steps in rounds:
+            if best.sampler is not None:
+                particles = particles.in_new_units()
             beta = changes.get("beta", beta_for(particles))
             s = s.but(train_steps=steps, beta=beta)
             sampler = Sampler(CHOICE, particles, s, s.grid(), own, rng)
@@ -140,11 +156,13 @@ def fit(
             except KeyboardInterrupt:
                 best.consider_unfinished(sampler, rng)
                 raise
-            if stopped or len(rounds) == 1:
-                best.consider_unfinished(sampler, rng)
-                break
-            if not best.should_go_on_after(sampler, rng):
-                break
-            particles = particles.in_new_units()
-    assert best.sampler is not None
-    return best.sampler
+            with shown(density, progress, leave=False):
+                density.meter.announce("judging")
+                if stopped or len(rounds) == 1:
+                    best.consider_unfinished(sampler, rng)
+                    break
+                if not best.should_go_on_after(sampler, rng):
+                    break
+    kept = best_so_far()
+    assert kept is not None
+    return kept

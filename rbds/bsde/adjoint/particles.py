@@ -10,6 +10,7 @@ from rbds.density import Density, Points, faults
 from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.problem import LANDMARKS, Landmarks, Stored
+from rbds.density.progress import shown
 from rbds.density.witness import same_density
 from rbds.draws.reliability import Check, as_json, from_json
 from rbds.draws.weights import effective_share
@@ -51,11 +52,13 @@ class Particles:
         init_scale: float,
         effort: float,
         rng: Generator,
+        progress: bool = False,
     ) -> "Particles":
         """Check a user's function, and search it from a cloud of the width `init_scale`."""
         cloud = starting_cloud(bounds, positive_number("init_scale", init_scale))
         density = examine(log_prob, bounds, vectorized, cloud, rng)
-        return cls.searched(density, names, cloud, effort, rng)
+        with shown(density, progress, leave=False):
+            return cls.searched(density, names, cloud, effort, rng)
 
     @classmethod
     def searched(
@@ -112,11 +115,15 @@ class Particles:
         pairs = zip(self.points, new, strict=True)
         self.points = Points(*(old.index_copy(0, rows, part) for old, part in pairs))
 
-    def landmarks(self, generator: Generator) -> Landmarks:
+    def landmarks(self) -> Landmarks:
         density = self.density
         typical = density.to_user(density.off_the_bounds(self.points.x[:LANDMARKS]))
         independent = density.to_user(density.off_the_bounds(self.first.x))
-        return Landmarks(typical, independent, None)
+        nowhere = torch.zeros_like(self.first.log_p, dtype=torch.bool)  # there is no box
+        return Landmarks(typical, independent, nowhere, self.checks)
+
+    def advice_on_divergence(self) -> str:
+        return "Lower learning_rate, and check that the gradient of log_prob is right and finite."
 
     def stored(self) -> Stored:
         density = self.density

@@ -48,3 +48,7 @@ class Settings(BaseSettings):
     max_gradient_norm: float = 1.0  #: gradient clipping
     ema_decay: Share = 0.0  #: decay of an average of the weights, which gains nothing here
     ema_start: Count = 0  #: the step after which averaging starts
+
+    def check_sizes(self, dim: int) -> None:
+        super().check_sizes(dim)
+        self._check_batch(self.batch_size, dim, batch_size=self.batch_size)
