@@ -130,8 +130,10 @@ def test_it_warns_of_mass_that_the_particles_show_and_the_paths_do_not_reach():
 
     sampler = fit(log_prob, 1, train_steps=0, beta=0.1)
     sampler._model.net[-1].bias.data[0] = -40  # a push away from that mode
-    with pytest.warns(rbds.ReliabilityWarning, match="miss a part of the target"):
-        sampler.sample(200, seed=0)
+    with pytest.warns(rbds.ReliabilityWarning, match="of the mass was found in places"):
+        draws = sampler.sample(2000, seed=0)
+    assert draws.check()["unseen mass"].verdict == "failed"
+    assert "smallest peak" in draws.check()
 
 
 def test_rounds_end_when_nothing_is_left_to_gain_or_a_callback_says_so(monkeypatch):

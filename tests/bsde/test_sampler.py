@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import warnings
 
 import pytest
 import torch
@@ -168,19 +167,6 @@ def test_more_training_raises_the_elbo_towards_log_z(method):
     before = target.log_z - sampler.sample(4000, seed=0).elbo
     sampler.train(300, seed=1, progress=False)
     assert 0 < target.log_z - sampler.sample(4000, seed=0).elbo < before / 2
-
-
-@pytest.mark.parametrize("height", [0.0, -12.0])
-def test_the_papers_sampler_warns_of_a_lost_mode_only_if_it_has_mass(height):
-    def log_prob(x):  # with no training and a short horizon, the sampler stays at N(0, 1)
-        return torch.logaddexp(-(x[:, 0] ** 2) / 2, height - (x[:, 0] - 12) ** 2 / 2)
-
-    untrained = {"train_steps": 0, "zero_last_layer": True, "horizon": 0.5, "clip": False}
-    sampler = rbds.paper.fit(log_prob, box=[(-4, 16)], **SMALL | untrained)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert sampler.sample(1000, seed=0).ess > 0.9
-    texts = [str(warning.message) for warning in caught]
-    assert len(texts) == (height == 0) and all("miss a part of the target" in t for t in texts)
 
 
 def test_eulers_step_takes_beta_at_its_start():

@@ -51,10 +51,10 @@ def test_a_missed_mode_gets_a_warning_although_the_ess_is_high():
     spiked = gaussian_mixture(
         "spike", doubles([1, 1]), doubles([[0, 0], [2.9, 2.9]]), covs, square(3)
     )
-    with pytest.warns(
-        rbds.ReliabilityWarning, match=r"miss a part of the target, with perhaps [45]\d%"
-    ):
-        assert fit(spiked, 0).sample(300, seed=0).ess > 0.9
+    with pytest.warns(rbds.ReliabilityWarning, match="of the mass was found in places"):
+        draws = fit(spiked, 0).sample(300, seed=0)
+    assert draws.ess > 0.9
+    assert draws.check()["unseen mass"].figure == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize("beyond", [-math.inf, math.nan])
