@@ -183,9 +183,9 @@ def beta_law(validate, x):
     return torch.distributions.Beta(3.0, 4.0, validate_args=validate).log_prob(x[:, 0])
 
 
-@pytest.mark.parametrize("fit", [paper, mended])
+@pytest.mark.parametrize(("fit", "count"), [(paper, 20), (mended, 3000)])  # so that some leave
 @pytest.mark.parametrize(("validate", "cause"), [(True, "raised ValueError"), (False, "is nan")])
-def test_a_function_that_breaks_where_the_paths_go_is_named(fit, validate, cause):
+def test_a_function_that_breaks_where_the_paths_go_is_named(fit, count, validate, cause):
     message = rf"At x = \[.*\], log_prob {cause}.*outside the box.*bounds="
     with pytest.raises(ValueError, match=message) as stop:
         fit(partial(beta_law, validate), box=[(0.01, 0.99)], train_steps=200)
@@ -194,4 +194,4 @@ def test_a_function_that_breaks_where_the_paths_go_is_named(fit, validate, cause
     assert all(map(math.isfinite, sampler.losses))
     for call in (sampler.sample, sampler.paths):
         with pytest.raises(ValueError, match=message):
-            call(3000, seed=0)
+            call(count, seed=0)
