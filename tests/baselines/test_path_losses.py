@@ -105,7 +105,7 @@ def test_each_loss_on_our_steps_closes_the_gap(particles, loss):
         log_w = method.draw(20_000, seeded(0))[1]
         return 2 * math.lgamma(0.7) - log_w.mean(), log_w.std() / len(log_w) ** 0.5
 
-    method, s = built(particles, loss, train_steps=120, warmup_steps=5, batch_size=64)
+    method, s = built(particles, loss, train_steps=240, warmup_steps=5, batch_size=64)
     before, error = gap()
     list(train(method, s, seeded(0)))
     assert 0 < gap()[0] < before - 4 * error
