@@ -10,7 +10,7 @@ from rbds.mcmc.deflation import deflate
 from rbds.mcmc.modes import CLIMBS_PER_MODE, Modes
 from rbds.mcmc.peaks import MOST_PEAKS, Peaks, add_peaks, typical_variances
 from rbds.mcmc.plan import Plan
-from rbds.mcmc.starts import find_starts
+from rbds.mcmc.starts import positive_points
 
 _APPROACHING = 32  # climbs that try again by Rprop, if none has reached a peak
 _MOST_WAVES = 8  # of climbs after the first. Each has twice as many as the one before.
@@ -58,7 +58,7 @@ def _waves(density: Density, cloud: Cloud, modes: Modes, first: int, rng: Genera
             break
         wave = max(wave, min(2 * wave, _WAVE_NUMBERS // density.dim))
         climbs += wave
-        starts = find_starts(density, cloud, wave, rng)
+        starts = positive_points(density, cloud, wave, rng)
         modes = modes.after(density, _tops(density, starts, typical_variances(starts)))
         modes = modes._replace(tried=modes.tried + len(starts.x))
     return modes

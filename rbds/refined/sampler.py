@@ -33,8 +33,9 @@ from rbds.refined.mixture.noncentring import NonCentring
 from rbds.refined.mixture.triangular import TriangularMap
 from rbds.refined.proposal import Proposal
 from rbds.tools import archive
-from rbds.tools.checks import seeded, whole_number
+from rbds.tools.checks import check_memory, seeded, whole_number
 from rbds.tools.randomness import categorical, pick
+from rbds.tools.torch_modes import own_modes
 
 WITNESSES = 64  # points of π that a sampler keeps, to know its density and to audit its draws
 # The parts of `Coordinates`, by their names in a file.
@@ -97,14 +98,14 @@ class Sampler:
         Each takes one value of the density, and gradients too with some correctors.
         """
         count = whole_number("count", count)
+        check_memory(count * (self._density.dim + 1), count=count)
         generator = seeded(seed, self._typical.x.device)
         self._density = self._density.without_closed_pool()
         draws = self._draw(count, generator)
         draws.check().warn()
         return draws
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @own_modes()
     def _draw(self, count: int, generator: Generator) -> Draws:
         """`sample`, from a stream of random numbers and with no warning."""
         density = self._density
@@ -169,7 +170,6 @@ def _fields(part: Any) -> dict[str, Any]:
     return {} if part is None else part._asdict()
 
 
-@torch.inference_mode(False)
 def restore(
     stored: archive.Archive,
     log_prob: LogProb,

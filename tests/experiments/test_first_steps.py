@@ -35,7 +35,8 @@ WHOLE = [
     (catalogue.refined("quartic"), ("ess", "evaluations")),
     (catalogue.smc_rival("gmm40", 0), ("log_z",)),
     (catalogue.sampled("many_well"), ("ess", "log_z")),
-    (catalogue.missed(5, 0.6, True, 0), ("ess", "log_z")),
+    (catalogue.missed(10, 1.0, True, 0), ("ess", "log_z")),
+    (catalogue.missed_smc(10, 1.0, 0), ("shares",)),
 ]
 MALA = catalogue.mala("banana")
 RDMC = catalogue.other_approach("RDMC", 0)

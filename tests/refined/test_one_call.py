@@ -135,3 +135,20 @@ def test_too_many_dimensions_are_refused_before_any_evaluation(call):
 def test_a_size_past_the_limit_on_memory_is_refused_by_name(name):
     with pytest.raises(ValueError, match=f"{name}=.* GB"):
         rbds.sample(BANANA.log_prob, 2, progress=False, **{name: 10**11})
+
+
+def test_too_many_draws_and_too_large_a_resampling_are_refused():
+    sampler = rbds.fit(lambda x: -x.square().sum(1), 1, progress=False)
+    for draw in (sampler.sample, sampler.sample(100, seed=0).resample):
+        with pytest.raises(ValueError, match=r"count=.* GB"):
+            draw(10**12)
+
+
+def test_torchs_modes_change_no_draw():
+    def draws():
+        matrix = torch.tensor([[1.0, 0.3], [0.0, 2.0]])  # in float32, which autocast would round
+        return rbds.sample(lambda x: -(x @ matrix).square().sum(1), 2, 1000, progress=False)
+
+    plain = draws()
+    with torch.no_grad(), torch.autocast("cpu"):
+        assert torch.equal(draws().log_weights, plain.log_weights)

@@ -25,7 +25,7 @@ from rbds.density import parse_names
 from rbds.density.bounds import BoundPairs, Bounds
 from rbds.density.function import LogProb
 from rbds.density.progress import shown
-from rbds.tools.checks import check_memory, positive_number, seeded, usable_device, whole_number
+from rbds.tools.checks import positive_number, seeded, usable_device, whole_number
 from rbds.tools.soap import Soap
 from rbds.tools.stopping import handing_over
 from rbds.tools.torch_modes import own_modes
@@ -38,10 +38,6 @@ ROUNDS = (1600, 4000, 12_000)
 # The particles lag behind π in its sharpest places, so the grid is made for a target with this
 # many times their information.
 _UNSEEN_DETAIL = 10.0
-
-# The numbers that the search holds for each coordinate, at an effort of 1: some 32 for each of
-# 4,096 particles.
-_PER_EFFORT = 2**17
 
 
 def assemble(
@@ -123,7 +119,6 @@ def fit(
     if s.horizon != 1 and "beta" not in changes:
         raise ValueError("our beta is for a horizon of 1, so pass a beta with your horizon")
     effort = positive_number("effort", effort)
-    check_memory(effort * _PER_EFFORT * dim, effort=effort)
     s.check_sizes(dim)
     labels = parse_names(names, dim)
     edges = Bounds(bounds, dim, rng.device)
