@@ -18,6 +18,7 @@ _FEWEST = 25  # with fewer draws, their largest fifth cannot show a tail at all
 _UNSEEN_ERRORS = 3.0  # standard errors of unseen mass that count. Sound draws leave about one.
 SLIGHT_MASS = 0.01  # a share of the mass that is too small to warn of
 _MUCH_MASS = 0.25  # a share of the mass that is too large for any error bar to excuse
+_OUT_OF_REACH = math.log(1000)  # above the draws' largest log weight, which no luck would explain
 Verdict = Literal["ok", "doubtful", "failed", "note"]
 
 
@@ -162,9 +163,10 @@ def _unseen_mass(log_weights: Tensor, error: float, evidence: Evidence) -> Check
     lacking = -log_share_seen.expm1()
     unseen = float(evidence.masses @ lacking)
     beyond_error = unseen > min(_UNSEEN_ERRORS * error, _MUCH_MASS)
+    out_of_reach = float(evidence.masses[log_share_seen < -_OUT_OF_REACH].sum())
     return Check(
         unseen,
-        verdict(amiss=beyond_error, serious=unseen > SLIGHT_MASS),
+        verdict(amiss=beyond_error or out_of_reach > SLIGHT_MASS, serious=unseen > SLIGHT_MASS),
         f"{unseen:.2%} of the mass was found in places that the sampler reaches too rarely for "
         "these draws to have met, such as a funnel's neck, a ridge's tip or a missed mode.",
         evidence.advice,

@@ -7,6 +7,7 @@ from rbds.targets import field, harder, six, traps
 from rbds.targets.base import Target
 from rbds.targets.diagnostics import reference, scores
 from rbds.tools.checks import one_of
+from rbds.tools.torch_modes import own_modes
 
 __all__ = ["NAMES", "PAPER_NAMES", "Target", "get", "reference", "scores"]
 
@@ -61,6 +62,7 @@ NAMES = tuple(BUILDERS)
 
 
 @cache
+@own_modes()
 def get(name: str) -> Target:
     """The target of that name: one of `NAMES`, of which the paper's six are `PAPER_NAMES`."""
     one_of("target", name, NAMES)

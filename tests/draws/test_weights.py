@@ -96,6 +96,14 @@ def test_mass_at_a_weight_that_no_draw_has_fails_and_brings_the_samplers_advice(
         bad.check().warn()
 
 
+@pytest.mark.parametrize(("log_weight", "verdict"), [(2.0, "ok"), (30.0, "failed")])
+def test_a_wide_error_bar_excuses_a_thin_place_but_not_a_lost_mode(log_weight, verdict):
+    evidence = Evidence(torch.tensor([log_weight]), torch.tensor([0.03]), {}, "")
+    draws = replace(weighted(1 + LEVELS[::2000]), evidence=evidence)
+    assert 3 * draws.log_z_se > 0.03
+    assert draws.check()["unseen mass"].verdict == verdict
+
+
 @pytest.mark.parametrize(("chased", "verdict"), [(True, "doubtful"), (False, "failed")])
 def test_only_chains_that_chased_the_large_weights_excuse_a_tail(chased, verdict):
     evidence = Evidence(torch.tensor([0.0]), torch.tensor([1.0]), {}, "", chased)
