@@ -132,6 +132,27 @@ def test_a_density_with_a_new_far_mode_is_refused_even_after_a_second_save(path)
         rbds.load(path, lambda x: far_bump(x, gamma(x)))
 
 
+@pytest.mark.parametrize("method", ["paper", "mended", "bsde"])
+def test_the_solvers_samplers_know_a_new_far_mode_too(method, tmp_path):
+    where = {"dim": 1} if method == "bsde" else {"box": [(-3, 3)]}
+    sampler = getattr(rbds, method).fit(quartic, train_steps=2, progress=False, **where)
+    sampler.save(tmp_path / "solver.rbds")
+    assert_same_draws(sampler, rbds.load(tmp_path / "solver.rbds", quartic))
+    with pytest.raises(ValueError, match="far from the mass"):
+        rbds.load(tmp_path / "solver.rbds", lambda x: far_bump(x, quartic(x)))
+
+
+def test_a_sampler_whose_search_kept_to_its_box_loads(tmp_path):
+    def near_only(x):
+        """Its gradient is NaN beyond 3."""
+        return quartic(x / 4) + torch.where(x < 3, (3 - x).sqrt(), 0)[:, 0]
+
+    sampler = rbds.mended.fit(near_only, box=[(-1, 2)], train_steps=1, progress=False)
+    assert "blind spot" in sampler._density.landmarks().checks
+    sampler.save(tmp_path / "confined.rbds")
+    assert repr(rbds.load(tmp_path / "confined.rbds", near_only)) == repr(sampler)
+
+
 def raises_far_out(x):
     if (x > 100).any():
         raise OverflowError

@@ -15,7 +15,7 @@ from rbds.density.bounds import Bounds
 from rbds.density.box import Boxed, spread_over
 from rbds.density.function import LogProb
 from rbds.density.problem import LANDMARKS, Landmarks, Stored
-from rbds.density.witness import same_density
+from rbds.density.witness import same_density, witnesses
 from rbds.draws.reliability import Check
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.plan import Plan
@@ -119,7 +119,11 @@ class SearchedBox(Boxed):
             bounds = Bounds(self.box.tolist(), self.dim, low.device)
             confined = replace(self.density, bounds=bounds)
             within = starting_cloud(bounds, init_scale=1.0)
-            self._landmarks = self._searched(confined, within, {"blind spot": blind})
+            scan = self.density.meter.scan
+            try:
+                self._landmarks = self._searched(confined, within, {"blind spot": blind})
+            finally:
+                self.density.meter.scan = scan  # that search's own is in other coordinates
         return self._landmarks
 
     def _searched(self, density: Density, cloud: Cloud, checks: dict[str, Check]) -> Landmarks:
@@ -133,7 +137,8 @@ class SearchedBox(Boxed):
         return Landmarks(x, x, outside, found.checks(listed=False) | checks)
 
     def stored(self) -> Stored:
-        sections = {"witness": self.witness, "density": {"box": self.box}}
+        witness = witnesses(self.density, self.witness["x"], self.witness["log_p"])
+        sections = {"witness": witness, "density": {"box": self.box}}
         return {"dim": self.dim}, sections
 
     @classmethod

@@ -37,15 +37,15 @@ def scan_around(density: Density, y: Tensor) -> Points:
     return density.raw(far, gradient=False, retries=_RETRIES)
 
 
-def witnesses(density: Density, typical: Points) -> dict[str, Tensor]:
-    """Values in the mass, and far around it. The search has paid for all, so this makes no call."""
-    scan = density.meter.scan or typical
+def witnesses(density: Density, y: Tensor, log_p: Tensor) -> dict[str, Tensor]:
+    """Some of these values in the mass, and others far around it that the search has paid for."""
+    scan = density.meter.scan
+    assert scan is not None  # a density that has a sampler has been evaluated
     # Where a batch raised, even its sound rows may have been given up.
     scan = scan.take(scan.log_p < torch.inf)
     count = _FEW if density.gradient_free else max(_MOST_NUMBERS // density.dim, _FEW)
     far = scan.take(slice(None, None, len(scan.x) // count + 1))
-    near = typical.take(slice(_FEW))
-    return {"x": near.x, "log_p": near.log_p, "far_x": far.x, "far_log_p": far.log_p}
+    return {"x": y[:_FEW], "log_p": log_p[:_FEW], "far_x": far.x, "far_log_p": far.log_p}
 
 
 def same_density(

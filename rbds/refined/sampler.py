@@ -148,7 +148,7 @@ class Sampler:
             "charts": _gaussians(q),
             "margins": _fields(q.margins),
             "pieces": {"masses": self._proposal.masses},
-            "witness": witnesses(density, self._typical),
+            "witness": witnesses(density, self._typical.x, self._typical.log_p),
             "evidence": {"log_weights": evidence.log_weights, "masses": evidence.masses},
         }
         archive.write(path, "refined", details, **sections)

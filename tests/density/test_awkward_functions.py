@@ -18,7 +18,6 @@ from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 
 QUICK = {"n_eff": 1000, "progress": False}
-LOG_ROOT = math.log(2 * math.pi) / 2
 
 
 def bell(x):
@@ -78,6 +77,17 @@ def test_autograd_inside_keeps_its_gradient_and_a_plain_function_builds_no_graph
     density = pose(lambda x: modes.append(torch.is_grad_enabled()) or bell(x), 2).density
     density.log_prob(y)
     assert modes[-1] is False
+
+
+@pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
+@pytest.mark.parametrize("fit", [rbds.paper.fit, rbds.mended.fit])
+def test_autograd_inside_trains_as_the_plain_function_does(fit):
+    with torch.inference_mode():
+        inside, plain = (
+            fit(log_prob, box=[(-4, 4)], train_steps=3, progress=False).sample(50, seed=0)
+            for log_prob in (tracked, bell)
+        )
+    torch.testing.assert_close(inside.log_weights, plain.log_weights)
 
 
 def test_a_function_of_one_point_pickles_once_it_is_batched():

@@ -11,7 +11,7 @@ from rbds.density.bounds import Bounds
 from rbds.density.function import LogProb
 from rbds.density.problem import LANDMARKS, Landmarks, Stored
 from rbds.density.progress import shown
-from rbds.density.witness import same_density
+from rbds.density.witness import same_density, witnesses
 from rbds.draws.reliability import Check, as_json, from_json
 from rbds.draws.weights import effective_share
 from rbds.mcmc.cloud import Cloud
@@ -135,7 +135,7 @@ class Particles:
             "checks": as_json(self.checks),
         }
         return details, {
-            "witness": {"x": self.first.x[:64], "log_p": self.first.log_p[:64]},
+            "witness": witnesses(density, self.first.x, self.first.log_p),
             "units": {"centre": centre, "root": root, "inverse": inverse},
             "particles": {"points": self.points.x, "first": self.first.x},
         }
