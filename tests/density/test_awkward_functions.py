@@ -194,11 +194,17 @@ def test_a_mode_where_the_function_breaks_fails_a_check(log_prob, dim, cause):
     [
         raising_beyond(8, bell),
         lambda x: bell(x) + (1 + x / 9).log().sum(1) / 10,
-        lambda x: bell(x).where((x[:, 0] - 9).abs() > 2, torch.nan),  # it cuts climbs off
     ],
 )
 def test_a_break_where_the_density_has_fallen_does_not(log_prob):
     assert checks_of(log_prob, 2) == {}
+
+
+def test_a_climb_that_is_cut_off_from_the_known_mass_shows_no_new_mode():
+    density = pose(lambda x: bell(x).where((x[:, 0] - 9).abs() > 2, torch.nan), 1).density
+    typical = density.evaluate(normal(seeded(0), 64, 1))
+    end = density.evaluate(typical.x.new_tensor([[11.001]]))
+    assert faults.hidden_mode(density, end, torch.ones(1), typical) == {}
 
 
 @pytest.mark.parametrize("side", [-1, 1])
