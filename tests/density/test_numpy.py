@@ -116,6 +116,19 @@ def test_a_wrong_sign_is_named():
         sample(lambda x: -bell(x), prior=[stats.norm(0, 2)], effort=0.3)
 
 
+@pytest.mark.parametrize(
+    "log_prob", [lambda x: -(x[:, 0] ** 2), lambda x: -((x[:, 0] - 3 * x[:, 1]) ** 2)]
+)
+def test_an_improper_density_is_refused_while_it_is_tempered(log_prob):
+    with pytest.raises(ValueError, match="improper"):
+        rbds.sample(log_prob, 2, numpy=True, progress=False)
+
+
+def test_a_very_wide_density_is_not_taken_for_an_improper_one():
+    draws = rbds.sample(lambda x: -((x[:, 0] / 1e8) ** 2) / 2, 1, 1000, numpy=True, progress=False)
+    assert abs(draws.log_z - np.log(1e8 * np.sqrt(2 * np.pi))) < 4.5 * draws.log_z_se
+
+
 def test_the_largest_dimension_is_stated():
     with pytest.raises(ValueError, match="largest supported with numpy=True is 30"):
         sample(bell, dim=31)

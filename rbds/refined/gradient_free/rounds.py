@@ -12,6 +12,7 @@ from rbds.refined.checking import Round
 from rbds.refined.gradient_free.amis import Amis
 from rbds.refined.gradient_free.fitting import FEWEST_POINTS, beyond_the_ends, refit, widened
 from rbds.refined.gradient_free.search import ONE_GAUSSIAN
+from rbds.refined.gradient_free.spreading import check_spreading
 from rbds.refined.mixture.contest import Mixture
 from rbds.refined.mixture.defensive import where_thin
 from rbds.refined.proposal import THIN, Proposal
@@ -63,9 +64,11 @@ class Rounds:
         """Follow the blend from the cloud to π, as fast as enough draws stay effective."""
         caution = 1.0
         lost = 0
+        growth = 0.0
         for _ in range(math.ceil(max(self.recipe.effort, 1) * _MOST_TEMPERING)):
             self.beta = self.amis.coldest(self.beta, caution * self._needed)
             self._draw(self._refitted(), _DRAWS_PER_NEEDED * caution * self._needed)
+            growth = check_spreading(self.density, self.amis, growth)
             if self.amis.effective(self.beta) < FEWEST_POINTS:
                 lost += 1
             if self.beta == 1 or lost == _MOST_LOST:
