@@ -654,7 +654,7 @@ Only the eight schools are at the floor, and their box came from the truth. The 
   beyond it. It makes paths backwards from those points, and warns if some have a huge weight, as it then
   hardly ever goes there. It warns on each of those seeds.
 - **Hard edges.** Like the paper's method, it needs $\log\pi$ to be finite everywhere, and raises
-  `DivergedError` if it meets a point where it is not.
+  `DivergedError` at a point where it is not, or where the function raises.
 
 ## The control: the survey alone
 

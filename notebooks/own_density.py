@@ -175,8 +175,8 @@ draws.check()
 
 # %% [markdown]
 r"""
-A saved sampler holds no code, so loading needs the density again. It is compared at only 64 stored points, so
-fit afresh after any change to the model.
+A saved sampler holds no code, so loading needs the density again. It is compared with stored values, in the mass and far
+around it, and refused if it has changed there.
 """
 
 # %%
@@ -426,15 +426,17 @@ The density is checked before the fit, and an error names the cause and the cure
 | Your function | What happens |
 |---|---|
 | returns `-inf` in places | That is zero density. Use it for a bound that depends on another parameter, and `bounds` for the rest. |
-| raises, is NaN or `+inf`, or has a NaN gradient | Far from the mass, that is zero density. Beside it, an error shows the point and the original exception. With a `prior` or with `numpy=True`, you are also warned if it fails on over 1% of the prior. |
-| returns −1e10 or the like for "impossible" | It works if the search meets a possible point, and warns if not. Prefer `-inf`. |
+| raises, is NaN or `+inf`, or has a NaN gradient | Far from the mass, that is zero density. Beside it, an error shows the point and the original exception. A check fails if the density rises towards such a place, or if the function fails on over 1% of a prior. |
+| returns −1e10 or the like for "impossible" | It works if the search meets a possible point, and is an error if not. Prefer `-inf`. |
 | returns an astropy or pint quantity | The scale of its unit is applied. A physical unit is refused. |
 | rounds a large parameter, such as a Julian date, to float32 | An error, if the steps are wider than the posterior. Subtract an origin first. |
 | is piecewise constant | It works, with no gradient. |
+| has a gradient that is partly missing, or fails | In up to 30 dimensions it is fitted by its values alone. In more, an error or a check names the cause. |
+| uses autograd inside, or `squeeze` | It works. |
 | takes one point at a time | Pass `vectorized=False`. In torch, that is much slower if the function branches on values. |
 | uses NumPy or SciPy | Pass `numpy=True`. It is called with arrays, and never asked for a gradient. |
 | holds float32 matrices | It is called in float32. Otherwise it is called in float64. |
-| has no finite integral | An error, if rays from the mass show it. Along a curve or down a funnel they do not, and you may get only a warning. |
+| has no finite integral | An error, whether it is flat along a line or a curve, or periodic. A tail that diverges very slowly, or down a funnel, may give only a failed check. |
 | is costly | It is called in chunks, and the search tries fewer points. `draws.evaluations` counts them all. |
 
 ## Limits
@@ -442,11 +444,10 @@ The density is checked before the fit, and an error names the cause and the cure
 - **The parameters must be continuous, and at most 2,000.** Above about 250, the density must be close to a
   Gaussian or a product around each of a few modes. For a larger hierarchical model, use NUTS.
 - **With `numpy=True` there may be at most 30.** A run then takes [tens of thousands of calls](#race-in-calls),
-  and more near that limit. With gradients it takes a hundred thousand at least. So if `max_evaluations` is under a
+  and more near that limit. With gradients it takes a hundred thousand at least, and millions if they are cheap. So if `max_evaluations` is under a
   million, a torch function of up to 30 parameters is also fitted without gradients.
-- **No search finds every mode.** One that is far away or [narrow](#missed-mass) can be missed without a warning,
-  [above all without gradients](#thin-search). So fit twice, with different seeds and values of `effort`, which scales
-  the search, or of `init_scale`, which is the width of its start.
+- **No search finds every mode.** One that is [much narrower than another](#missed-mass) can be missed without a warning,
+  above all in many dimensions or [without gradients](#thin-search). `draws.check()` says how narrow a one could hide.
 - **A model that the fit cannot learn is slow to draw from,** at up to a thousand gradients a draw. Printing the
   sampler shows whether it has fallen back on such annealing.
 - **There are no periodic parameters, and no blobs** of extra output. A mode across the ends of an angle's range counts as two.

@@ -470,6 +470,24 @@ def test_a_prior_that_the_file_could_not_hold_is_asked_for():
         load("own-prior-v6", prior=None)
 
 
+def walled(x):
+    """A standard normal, and the foot of a second mode that lies where the function is NaN."""
+    both = torch.logaddexp(-(x[:, 0] ** 2) / 2, -((x[:, 0] + 12) ** 2) / 2)
+    return both.where(x[:, 0] > -8, torch.nan)
+
+
+@pytest.mark.parametrize("name", ["walled-v7", "bsde-walled-v7"])
+def test_format_7_keeps_the_checks_of_the_search_and_values_far_from_the_mass(name):
+    path = FIXTURES / f"{name}.rbds"
+    sampler = rbds.load(path, walled)
+    draws = sampler.sample(4000, seed=0)
+    assert abs(draws.log_z - LOG_2PI / 2) < ERRORS * draws.log_z_se
+    assert draws.check()["blind spot"].verdict == "failed"
+    assert sampler.evaluations > 100_000
+    with pytest.raises(ValueError, match="far from the mass"):
+        rbds.load(path, lambda x: walled(x).logaddexp(-((x[:, 0] - 20) ** 2) / 2))
+
+
 # What the files hold between them
 
 
