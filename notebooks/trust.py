@@ -142,7 +142,7 @@ A few more appear only when they have something to say.
 | Check | It fails when |
 |---|---|
 | blind spot | the function raises, or is NaN, where mass may lie |
-| gradient | never: it is doubtful if the gradient is wrong in a few of many coordinates |
+| gradient | never: it tells that the gradient is wrong in a few coordinates, or that the fit had to do without it |
 | outside the box | the draws lack mass that lies outside the box that you gave |
 | finished | the fit was interrupted, or ran out of evaluations |
 | n_eff | `rbds.sample` ended with fewer effective draws than you asked for |

@@ -1,7 +1,7 @@
 """A user's density with a box, as the paper's and the mended sampler hold it.
 
 They train from the box alone. The search serves to refuse an unsound density, and to check their
-draws. It is not confined to the box, and so it shows any mass that the box leaves out.
+draws. Unless the function breaks outside the box, it looks there too, for mass that is left out.
 """
 
 import math

@@ -50,7 +50,7 @@ class Draws:
         log_weights: Their log weights, (n,). The mean weight is an unbiased estimate of ∫π.
         names: One name for each coordinate.
         evidence: What the sampler knows from outside its own draws. `check` reports it.
-        evaluations: At how many points `rbds.sample` evaluated the density, its fit included.
+        evaluations: At how many points the density was evaluated, for the fit and for these draws.
         eubo: The mean log weight of paths that were made backwards, from points that stand for π.
             It estimates an upper bound on log ∫π, as far as those points do stand for it.
     """

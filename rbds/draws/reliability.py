@@ -27,7 +27,7 @@ class ReliabilityWarning(UserWarning):
 
 
 class Check(NamedTuple):
-    """One check. A "failed" one makes `sample` warn, and a "doubtful" one does not."""
+    """One check. Only a "failed" one warns. A "note" states a limit, and is no sign of a fault."""
 
     figure: float
     verdict: Verdict

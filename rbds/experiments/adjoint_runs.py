@@ -43,17 +43,10 @@ def _exact_states(target: Target, s: paper.Settings, t: Tensor, rng: Generator) 
     return noised(target.exact(len(t), rng), doubles(s.grid().clock)[i], rng)
 
 
-@runner
-def run_compared(
-    target: Target,
-    seed: int,
-    progress: bool,
-    sampler: str,
-    train_steps: int,
-    exact_states: bool,
-    draws: int,
-) -> Record:
-    """One of the three samplers, for a fixed number of steps. In the plane, with its true error.
+def _compared(
+    target: Target, seed: int, progress: bool, sampler: str, train_steps: int, exact_states: bool
+) -> tuple[bsde.Sampler, float]:
+    """One of the three samplers after a fixed number of steps, and the seconds that it took.
 
     Only the paper's can be given `exact_states`.
     """
@@ -64,12 +57,26 @@ def run_compared(
         "mended": partial(mended.fit, target),
         "bsde": partial(bsde.fit, target.log_prob, target.dim),
     }
-    trained, seconds = timed(fits[sampler], train_steps=train_steps, seed=seed, progress=progress)
+    return timed(fits[sampler], train_steps=train_steps, seed=seed, progress=progress)
+
+
+@runner
+def run_compared(target: Target, seed: int, progress: bool, draws: int, **choice: Any) -> Record:
+    """The weights of a sampler with a box. They owe nothing to the search, unlike its checks."""
+    trained, seconds = _compared(target, seed, progress, **choice)
+    _, record = draw_from(trained, seconds, draws, seed)
+    return {name: value for name, value in record.items() if name not in ("eubo", "warnings")}
+
+
+@runner
+def run_in_plane(target: Target, seed: int, progress: bool, draws: int, **choice: Any) -> Record:
+    """Any of the three samplers, with its true error."""
+    assert target.log_z is not None
+    trained, seconds = _compared(target, seed, progress, **choice)
     drawn, record = draw_from(trained, seconds, draws, seed)
-    if target.dim == 2 and target.log_z is not None:
-        shortfall = -(drawn.log_weights - target.log_z).clamp_max(0).expm1()
-        record["path_tv"] = shortfall.mean()
-        record["tv"] = total_variation(trained._method, target.log_z)
+    shortfall = -(drawn.log_weights - target.log_z).clamp_max(0).expm1()
+    record["path_tv"] = shortfall.mean()
+    record["tv"] = total_variation(trained._method, target.log_z)
     return record
 
 

@@ -47,6 +47,7 @@ METHODS: dict[str, Runner] = {
     "exact_z": mending_runs.run_exact_z,
     "bsde": adjoint_runs.run_bsde,
     "compared": adjoint_runs.run_compared,
+    "in_plane": adjoint_runs.run_in_plane,
     "variant": adjoint_runs.run_variant,
     "refined": _of_refined("run_refined"),
     "smc": _of_refined("run_smc"),

@@ -22,7 +22,7 @@ from rbds.mcmc.modes import CLIMBS_PER_MODE, Modes
 from rbds.mcmc.peaks import Peaks
 from rbds.tools.randomness import integers, normal, uniform
 
-_WORK = 3e8  # of one look: about half a second
+_WORK = 3e8  # of one look: from half a second to one, by the machine
 _PRODUCTS_PER_WORK = 64  # multiplications within a matrix product that cost one unit of work
 _FEWEST_PROBES = 256  # in one look, however costly the function is
 # In very few dimensions, so many probes meet a mode a few hundredths as wide as the widest.
@@ -34,16 +34,19 @@ _LONE_LOOKS = 1
 _SEVERAL_LOOKS = 2
 _UNSURE_LOOKS = 8
 _MOST_LOOKS = 24
+_ALL_LOOKS_SHARE = 0.2  # of max_evaluations, after which no look is begun
 
 # A volley is a set of probes from one normal law. Each gives at most one climb.
 _FEWEST_VOLLEYS = 32
 _MOST_VOLLEYS = 512  # unless each would have more than `_LARGEST_VOLLEY` probes
 _LARGEST_VOLLEY = 8192
-# A mode at the distance D is met most often at a radius of about D / √dim. Nearer than these radii,
-# it would hardly be a mode of its own. Most volleys go here, and a few go on from here.
+# A volley's radius is its standard deviation. A mode at the distance D is met most often at a
+# radius near D / √dim. Most volleys go to the range in which users' modes usually lie.
 _NEAR = (1.3, 8.0)
 _FAR = (8.0, 1e6)
-_FAR_SHARE = 1 / 8
+_CLOSE = (0.2, 1.3)  # in many dimensions, a narrow mode is high enough to rise this close
+_FAR_SHARE = 0.1
+_CLOSE_SHARE = 0.1
 # Modes often lie scattered around some middle. Then they are on its far side from a known one.
 _SCATTERED_SHARE = 1 / 4
 _SCATTERED = (0.7, 2.0)  # radii, in those of the known peak as seen from the middle
@@ -93,9 +96,11 @@ class _Known(NamedTuple):
 
 def deflate(density: Density, modes: Modes, origin: Tensor, effort: float, rng: Generator) -> Modes:
     """Look again and again, until enough looks in a row have found no more mass."""
+    meter = density.meter
+    allowed = meter.evaluations + _ALL_LOOKS_SHARE * meter.left
     in_vain = 0
     for _ in range(_MOST_LOOKS):
-        if modes.full or in_vain >= _patience(modes):
+        if modes.full or in_vain >= _patience(modes) or meter.evaluations > allowed:
             break
         if in_vain == 0:
             known = _Known.of(modes.peaks)
@@ -141,10 +146,12 @@ class _Volleys(NamedTuple):
 
 
 def _volleys(known: _Known, origin: Tensor, count: int, rng: Generator) -> _Volleys:
-    """Each volley is near a known peak, far around it, or on the other side of a middle."""
+    """Each volley lies around a known peak, or on the other side of a middle from one."""
     kind, rung, push, anchor = uniform(rng, 4, count, 1)
     peaks = known.places[integers(rng, len(known.gaussians), count)]
-    radii = torch.where(kind < _FAR_SHARE, _ladder(_FAR, rung), _ladder(_NEAR, rung))
+    radii = _ladder(_NEAR, rung)
+    radii = torch.where(kind < _FAR_SHARE + _CLOSE_SHARE, _ladder(_CLOSE, rung), radii)
+    radii = torch.where(kind < _FAR_SHARE, _ladder(_FAR, rung), radii)
 
     middles = known.inward(origin).expand_as(peaks)
     if len(known.gaussians) > 1:  # their mean is the point 0
@@ -195,9 +202,9 @@ def _probe(
         log_q = known.log_prob(x)
 
         # How far π has fallen from the top, as a share of what the Gaussians have.
-        falls = (top - log_p) / (top - log_q).clamp_min(_UNEXPLAINED)
+        depths = (top - log_p) / (top - log_q).clamp_min(_UNEXPLAINED)
         excess = log_p - log_q
-        least, best = falls.where(excess > _UNEXPLAINED, math.inf).view(-1, size).min(1)
+        least, best = depths.where(excess > _UNEXPLAINED, math.inf).view(-1, size).min(1)
         first_rows = torch.arange(0, len(y), size, device=y.device)
         chosen = (first_rows + best)[least.isfinite()]
         starts.append(y[chosen])
@@ -209,14 +216,14 @@ def _probe(
     return torch.cat(starts), torch.stack(widths).amin(0)
 
 
-def _widths_met(modes: Tensor, y: Tensor, falls: Tensor) -> Tensor:
-    """For each of the `modes`, the least width ρ at which it would be the higher at some probe.
+def _widths_met(places: Tensor, y: Tensor, falls: Tensor) -> Tensor:
+    """For a mode at each of the `places`, the least width ρ at which it would show at a probe.
 
     At the probes `y`, the known density has fallen by `falls`. A mode as heavy as the widest is
-    higher where |y - mode|² / ρ² < 2 falls - 2 dim log ρ. At ordinary widths, 2 log ρ is near -1.
+    higher where |y - place|² / ρ² < 2 falls - 2 dim log ρ. At ordinary widths, 2 log ρ is near -1.
     """
-    squares = torch.addmm(y.square().sum(1), modes, y.T, alpha=-2)
-    squares += modes.square().sum(1, keepdim=True)
+    squares = torch.addmm(y.square().sum(1), places, y.T, alpha=-2)
+    squares += places.square().sum(1, keepdim=True)
     squares /= 2 * falls + y.shape[1]
     return squares.amin(1).clamp_min(0).sqrt()
 

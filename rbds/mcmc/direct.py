@@ -15,7 +15,7 @@ from rbds.tools.randomness import LOG_2PI, normal, systematic
 _WIDENING = (1.5, 2.5, 4, 8, 16, 32, 64, 256, 1024)  # of the wider copies of a component
 _WIDER_SHARE = 0.01  # of the draws, for each of those copies
 _OUTLYING_MASS = 0.003  # the most that may lie far out, if Gaussians at the peaks are to do
-_NEAR_GAUSSIAN_ESS = 0.2  # the least with which they will do
+_NEAR_GAUSSIAN_ESS = 0.2  # the least with which Gaussians at the peaks count as explaining it
 
 
 class Direct(NamedTuple):

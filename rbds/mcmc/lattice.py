@@ -15,7 +15,7 @@ from rbds.mcmc.cloud import Cloud
 from rbds.tools.randomness import integers, uniform
 
 MOST_DIM = 10  # beyond it, no affordable lattice is finer than the starts of BFGS
-_WORK = 3e8  # of one scan: about a second
+_WORK = 3e8  # of one scan: from half a second to one, by the machine
 _OWN_WORK = 8  # of making one coordinate of one point
 _FINEST = {1: 17, 2: 18, 3: 20, 4: 21, 5: 23}  # log₂ of the most points, by dimension
 _COARSE = 17  # log₂ of the most points, above five dimensions

@@ -3,6 +3,7 @@
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
+from rbds.draws.reliability import SLIGHT_MASS
 from rbds.mcmc import lattice
 from rbds.mcmc.climbing import INFINITE, approach, climb
 from rbds.mcmc.cloud import Cloud
@@ -15,7 +16,7 @@ from rbds.mcmc.starts import positive_points
 _APPROACHING = 32  # climbs that try again by Rprop, if none has reached a peak
 _MOST_WAVES = 8  # of climbs after the first. Each has twice as many as the one before.
 _WAVE_NUMBERS = 2**17  # in the places of one wave, beyond which waves stop growing
-_CROWD = 2000  # climbs, after which a list that is still a tenth as long will not be finished
+_CROWD = 2000  # climbs. If one in ten of so many finds a new peak, the peaks are countless.
 _FEWEST_CLIMBS = 32  # from one scan
 _ZOOM = 1.5  # the scale of the second scan, in spreads of the peaks
 _OUTGROWN = 4.0  # times the first scan's scale, beyond which that one saw little of the peaks
@@ -31,7 +32,8 @@ def multistart(density: Density, cloud: Cloud, starts: Points, plan: Plan, rng: 
         closer = _around(modes.peaks, cloud)
         modes = modes.after(density, _scanned(density, closer, count, rng))
     modes = _waves(density, cloud, modes, len(starts.x), rng)
-    if plan.deflate and modes.settled and len(modes.peaks.roots):
+    # Where the list is far from finished, the checks say so, and probes would add little.
+    if plan.deflate and modes.late_mass < SLIGHT_MASS and len(modes.peaks.roots):
         modes = deflate(density, modes, cloud.centre, plan.effort, rng)
     return modes
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 
 class Plan(NamedTuple):
-    """The switches serve the book's ablations."""
+    """The last four fields switch a part off, for the book's ablations."""
 
     effort: float = 1.0
-    thorough: bool = False  # whether to temper with more particles and moves, whatever the density
-    lattice: bool = True
-    deflate: bool = True
-    peaks: bool = True  # False leaves the sample to tempering alone
-    temper: bool = True
+    thorough: bool = False  # whether any tempering is to have more particles and moves
+    lattice: bool = True  # the scan, in few dimensions
+    deflate: bool = True  # the probes around the known peaks
+    peaks: bool = True  # without them, the sample comes from tempering alone
+    temper: bool = True  # without it, the sample comes from the peaks, however poor that is

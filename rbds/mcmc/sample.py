@@ -1,4 +1,8 @@
-"""A weighted sample of π, pooled from the draws of a proposal and from Markov chains."""
+"""A weighted sample of π, pooled from two kinds of point.
+
+The draws come from a proposal, whose density is known. The chains are points that follow π
+already, such as the ends of Markov chains or of a tempering.
+"""
 
 import math
 from typing import NamedTuple
@@ -30,7 +34,7 @@ class Sample(NamedTuple):
     points: Points
     weights: Tensor  # sum to one
     log_z: float
-    kl: float  # KL(π ‖ proposal), over whole paths if there is a corrector
+    kl: float  # KL(π ‖ proposal), over whole paths if the proposal makes its draws in steps
     log_z_of_draws: float  # from the proposal's draws alone: rarely much too high
     hits_walls: bool  # whether more than the odd draw had zero density
 

@@ -26,7 +26,7 @@ from rbds.tools.checks import check_memory
 
 _STARTS = 160  # of the first climbs
 _TYPICAL = 1024  # points of the sample, by which the density is judged to be sound
-_ARRAYS = 16  # of the size of a round of draws, that a search holds at once for each unit of effort
+_ARRAYS = 16  # at an effort of 1, a search needs the memory of this many rounds of draws
 
 # A way to get a sample straight from the peaks. It gives None if they do not explain the density.
 Shortcut = Callable[[Density, Modes, Generator], Direct | None]
@@ -57,17 +57,17 @@ def search(
     reach = modes.reach()
 
     peaks = None
-    direct = None
+    explained = None
     if plan.peaks and len(modes.peaks.roots):
         peaks = modes.peaks.components()
-        direct = shortcut(density, modes, rng)
+        explained = shortcut(density, modes, rng)
 
-    if direct is None:
+    if explained is None:
         density.meter.announce("tempering")
         sample = tempered_sample(density, cloud, peaks, starts, plan, rng)
         components = None
     else:
-        components, sample, late_modes = direct
+        components, sample, late_modes = explained
         reach = reach._replace(late_modes=late_modes)
 
     faults = check_sound(density, cloud, sample.resample(_TYPICAL, rng), rng)

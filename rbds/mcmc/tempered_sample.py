@@ -50,16 +50,20 @@ def tempered_sample(
         return pool(draws, log_weights, len(x))
 
     count, moves = _size(density, peaks, plan)
-    particles, log_z, arrived = temper(density, wide, count, moves, starts, rng)
-    if peaks is not None and (not arrived or log_z < log_mean(log_weights) - _LAGGING):
+    tempered = temper(density, wide, count, moves, starts, rng)
+    lagging = tempered.log_z < log_mean(log_weights) - _LAGGING
+    if peaks is not None and (lagging or not tempered.arrived):
         heaviest = peaks.masses.argmax()
         narrow = Components.single(peaks.means[heaviest], peaks.roots[heaviest])
-        particles, log_z, arrived = temper(density, narrow, count, moves, starts, rng)
+        again = temper(density, narrow, count, moves, starts, rng)
+        if again.arrived:
+            tempered = again
+    particles, log_z, arrived = tempered
     if not arrived:
         faults.check_integrable(density, particles)
         raise ValueError(
-            "tempering did not reach the density, and no peak led the way. If it is proper, its "
-            "mass is very far from the start: centre the parameters, or pass a larger init_scale"
+            "tempering did not reach the density. If it is proper, its mass is very far from the "
+            "start, or of a very different size: centre and scale the parameters"
         )
     if peaks is not None:
         particles = with_lost_modes(density, particles, log_z, peaks, rng)

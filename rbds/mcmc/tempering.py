@@ -14,7 +14,7 @@ from rbds.mcmc.moves import move
 from rbds.tools.randomness import normal, systematic
 
 _STAGE_ESS = 0.7  # what one rise of the inverse temperature leaves of the particles
-_MOST_STAGES = 400
+_MOST_STAGES = 400  # in up to 100 dimensions. The stages that are needed grow as √dim.
 _FEWEST = 16  # particles in the support, below which they say nothing of its size
 _SPREADING = 10  # times the usual moves, for particles that are copies of a few
 
@@ -49,7 +49,7 @@ def temper(
         log_z = math.nan
     else:
         log_z = math.log(len(points.x) / count)
-    for _ in range(_MOST_STAGES):
+    for _ in range(round(_MOST_STAGES * math.sqrt(max(len(mean) / 100, 1)))):
         log_ratio = points.log_p - start.log_prob(points.x)
         rise = _next_rise(log_ratio - log_ratio.max(), 1 - beta)
         beta = 1.0 if rise == 1 - beta else beta + rise

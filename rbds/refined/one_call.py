@@ -190,7 +190,7 @@ def _effective(draws: Draws) -> int:
 
 
 def _wanting(draws: Draws) -> bool:
-    """Whether a check shows a fault that a better fit may cure. None would find more modes."""
+    """Whether a check shows a fault that a better fit may cure. The search would be no better."""
     checks = draws.check()
     failed = any(c.verdict == "failed" for name, c in checks.items() if name not in _OF_SEARCH)
     return failed or checks["unseen mass"].verdict != "ok"

@@ -16,6 +16,7 @@ from rbds.density.checkpoint import Checkpoint
 from rbds.density.density import Meter, Spent
 from rbds.density.function import LogProb
 from rbds.density.prior import Distributions, Prior
+from rbds.draws.reliability import Check
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.starts import examine, starting_cloud
 from rbds.refined.gradient_free.method import MOST_DIM as MOST_NUMPY_DIM
@@ -68,12 +69,16 @@ class Problem(NamedTuple):
                     "had a sample of the density. Allow more"
                 ) from None
             fitted = drafts[-1]
-        except faults.GradientError:
+        except faults.GradientError as error:
             if density.dim > MOST_NUMPY_DIM:
                 raise
             meter.scan = None  # its values were lost with their gradients
             by_values = self._replace(density=replace(density, gradient_free=True))
-            return by_values.solve(recipe)
+            sampler = by_values.solve(recipe)
+            finding = "The gradient is missing, wrong or fails, so the fit used values alone."
+            remark = Check(math.nan, "note", finding, str(error))
+            sampler._evidence = sampler._evidence.adding("gradient", remark)
+            return sampler
         finally:
             meter.limit += reserve
         return Sampler(density, self.names, fitted, meter.evaluations)

@@ -1,6 +1,7 @@
 """The sampler that `rbds.fit` returns, and its file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import starmap
 from typing import Any, NamedTuple
@@ -101,7 +102,10 @@ class Sampler:
         check_memory(count * (self._density.dim + 1), count=count)
         generator = seeded(seed, self._typical.x.device)
         self._density = self._density.without_closed_pool()
+        meter = self._density.meter
+        before = meter.evaluations
         draws = self._draw(count, generator)
+        draws = replace(draws, evaluations=self.evaluations + meter.evaluations - before)
         draws.check().warn()
         return draws
 

@@ -24,6 +24,7 @@ TRAINED = [
     catalogue.changed("quartic", 0, catalogue.RUNGS["+ penalty"]),
     catalogue.mended("gmm40"),
     catalogue.compared("bimodal_20", "paper", exact_states=True),
+    catalogue.compared("bimodal_2", "mended"),
 ]
 TEMPERED = [catalogue.bsde("mixture"), catalogue.lacking("funnel", "learned blend")]
 # Runs that are cheap enough to repeat whole, each with the results that are compared.

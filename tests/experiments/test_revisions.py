@@ -32,7 +32,7 @@ def edited_copy(root, folder, path, old, new):
 
 
 TRAINED = {"paper", "paper_scores", "ablation", "pinn", "deep_bsde", "follmer", "changed", "mended"}
-TRAINED |= {"bsde", "compared", "variant"}
+TRAINED |= {"bsde", "compared", "in_plane", "variant"}
 REFINED = {"refined", "sample", "missed"}
 
 
@@ -43,7 +43,12 @@ REFINED = {"refined", "sample", "missed"}
         ("tools/optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, *REFINED}),
         ("refined/diffusion/training.py", "_BATCH = 256", "_BATCH = 255", REFINED),
         ("bsde/networks.py", "nn.SiLU", "nn.Tanh", TRAINED),
-        ("mended/loss.py", "STEEPEST = 3.0", "STEEPEST = 2.0", {"changed", "mended", "compared"}),
+        (
+            "mended/loss.py",
+            "STEEPEST = 3.0",
+            "STEEPEST = 2.0",
+            {"changed", "mended", "compared", "in_plane"},
+        ),
         ("baselines/mala.py", "< log_odds", "> log_odds", {"mala"}),
         ("baselines/mala.py", "Run one chain", "Run a chain", set()),
         ("baselines/mala.py", "\n", "\r\n", set()),

@@ -60,6 +60,13 @@ def test_in_few_dimensions_a_narrower_mode_is_found_far_outside_the_cloud(dim, d
     assert_right(Target("", dim, log_prob, log_z=math.log(2)))
 
 
+def test_in_many_dimensions_a_narrow_mode_is_found_inside_the_wide_ones_mass(density_of):
+    # The wide mode's draws all lie farther out. By the noncentral χ², the probes meet it ten times.
+    density = density_of(lambda x: log_normal(x).logaddexp(log_normal(x - 0.64, 0.6**2)), 100)
+    modes = deflate(density, lone_peak(density), doubles([0] * 100), 1.0, seeded(0))
+    assert modes.shares.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+
+
 def test_probes_keep_within_a_limit_on_evaluations():
     draws = assert_right(five_modes(8, 1.0), max_evaluations=10**6)
     assert draws.evaluations < 10**6

@@ -68,7 +68,7 @@ class Particles:
         found = search(density, cloud, Plan(effort, thorough=True), rng)
         points = found.sample.resample(max(len(found.sample.weights), _COUNT), rng)
         units = Whitening.of(density, points).turned(density, points)
-        checks = found.checks(listed=found.direct is not None)
+        checks = found.checks(listed=False)
         return cls(density, names, points, points.take(slice(LANDMARKS)), units, checks)
 
     def in_new_units(self) -> "Particles":

@@ -63,6 +63,7 @@ from rbds.experiments.catalogue.of_refined import (
     TURNED,
     WIDTH_RATIOS,
     missed,
+    missed_smc,
     mixture_alone,
     mixture_rival,
     refined,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from rbds import targets
 from rbds.experiments.catalogue.common import TWO_SEEDS, every, usual_search
 from rbds.experiments.catalogue.of_mended import MENDING_TARGETS
 from rbds.experiments.ingredients import INGREDIENTS
@@ -39,6 +40,10 @@ def bsde(target: str, seed: int = 0) -> Run:
 def compared(target: str, sampler: str, seed: int = 0, **changes: Any) -> Run:
     """One of `SAMPLERS`, for the paper's 2,000 training steps."""
     settings = {"sampler": sampler, "train_steps": 2000, "exact_states": False, "draws": _FEW_DRAWS}
+    if targets.get(target).dim == 2:
+        return Run("in_plane", target, settings | changes, seed)
+    if sampler == "bsde":
+        return Run("bsde", target, {"train_steps": 2000, "draws": _FEW_DRAWS} | changes, seed)
     return Run("compared", target, settings | changes, seed)
 
 

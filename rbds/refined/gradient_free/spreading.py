@@ -6,10 +6,10 @@ from rbds.density import Density, Points, faults
 from rbds.density.meter import Meter
 from rbds.refined.gradient_free.amis import Amis
 
-_SUSPICIOUS = 30.0  # spreads of the starting cloud, at which rays are sent out to look
-_ENDLESS = 1e8  # spreads of the cloud. No ray stays on a skew ridge, but the draws do.
+_SUSPICIOUS = 30.0  # once the draws are this many times as wide as the cloud, rays follow them
+_ENDLESS = 1e8  # so wide, they are refused anyway, since every ray falls off a skew ridge
 _RAY_POINTS = 64
-_STRETCH = 1000.0  # of the draws' spread, which may still be far below that of a wide density
+_STRETCH = 1000.0  # lengthens the rays, as a proper density may be far wider than the draws yet
 
 
 def check_spreading(density: Density, amis: Amis, before: float) -> float:
