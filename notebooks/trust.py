@@ -153,7 +153,7 @@ limit is for smoothed weights. Ours are raw, so for $n$ draws we use the lower l
 standard errors cover the truth in {glue:text}`pareto_covered` of simulated runs. A higher $k$ is only
 doubtful if the largest weight is too small to matter, or if the chains find no missing mass and the tail is mild.
 
-Here are five fits that we made go wrong, by switching off parts of the method or by setting a trap.
+Here are four fits that we made go wrong, by switching off parts of the method or by setting a trap.
 """
 
 
@@ -180,10 +180,6 @@ cases = {  # the density, its dimension, its log c, and the fit's recipe
         *(lambda x: log_normal(x[:, None] - centres).logsumexp(1), 12, np.log(300)),
         Recipe(0.01, temper=False),
     ),
-    "an infinite integral": (
-        *(lambda x: -((x.prod(1) - 1) ** 2), 2, np.inf),
-        bare._replace(most_components=4),
-    ),
     "a needle, far away": (far_needle, 2, 0.0, Recipe()),
 }
 rows, failed, errors = [], [], []
@@ -193,7 +189,7 @@ for name, (function, dim, log_c, recipe) in cases.items():
         [k for k, check in draws.check().items() if check.verdict == "failed"]
     )
     errors.append(draws.log_z - log_c)
-    error = page.number(errors[-1]) if np.isfinite(log_c) else "−∞"
+    error = page.number(errors[-1])
     rows.append((name, error, draws.ess, ", ".join(failed[-1]) or "**none**"))
 page.table(("", r"error of $\log c$", "ESS", "checks that fail"), rows)
 page.claim(all(failed[:-1]) and not failed[-1], "only the last failure is silent")
@@ -428,7 +424,7 @@ For $\rho=0.6$, that is about one direction in {glue:text}`one_in_20` in twenty 
 the last digit. So **in many dimensions, a lone peak cannot be told from the widest of several.**
 
 What a search can do is to try very many directions, at the distances where such a ball is likely to be. Ours
-draws *probes* from normal laws around the known peaks, mostly 1.3 to 8 times as wide as the widest, and climbs from those at which
+draws *probes* from normal laws around the known peaks, mostly 1.3 to 8 times as wide as the widest, and some far narrower or wider. It climbs from those at which
 $\pi$ is higher than the known peaks explain. On a cheap density, one look takes about half a second and has up to three million
 probes. It looks again whenever it finds a mode, and twice more once it knows of several.
 

@@ -8,6 +8,7 @@ import torch
 from scipy import integrate
 
 import rbds
+from rbds.draws.reliability import Evidence
 from rbds.mcmc.components import Components
 from rbds.refined.diffusion.kernel import Kernel, Shape
 from rbds.refined.proposal import Proposal
@@ -130,5 +131,6 @@ def test_weighted_draws_of_a_badly_fitted_sampler_follow_a_skewed_law(density_of
     kernel.network.joint.last.bias.data += 0.2
     density = density_of(tilted, 1)
     proposal = Proposal(components, corrector=kernel, chances=doubles([0.45, 0.55]))
-    fitted = Fitted(proposal, None, density.evaluate(doubles([[0.0], [1.0]])), 0)
+    nothing = Evidence(doubles([]), doubles([]), {}, "")
+    fitted = Fitted(proposal, nothing, density.evaluate(doubles([[0.0], [1.0]])), 0)
     assert_follows_the_tilted_law(rbds.Sampler(density, ("x1",), fitted, 0).sample(30_000, seed=0))

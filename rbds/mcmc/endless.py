@@ -135,7 +135,8 @@ def _check_no_repeats(density: Density, tops: Points, variances: Tensor, reach: 
     leaving = ~density.bounds.two_sided.expand_as(far.x)
     while reach > _LEAP and len(far.x):
         offsets = density.to_user(far.x) - origin
-        leaps = _LEAP + torch.linspace(0, 1, len(offsets)).to(offsets)  # so that copies part
+        # Leaps differ a little, so that copies of one top part.
+        leaps = _LEAP + torch.linspace(0, 1, len(offsets), device=offsets.device).double()
         leapt = density.bounds.unconstrain(origin + leaps[:, None] * offsets)
         landed = density.evaluate(leapt.where(leaving & leapt.isfinite(), far.x))
         far, _ = climb(density.evaluate, landed, variances.expand_as(landed.x), _STEPS)

@@ -19,6 +19,8 @@ from rbds.mcmc.peaks import typical_variances
 
 _LONE_TRIALS = 256  # enough to meet a domain that is 2% of the cloud
 _RETRIES = 32  # further calls, to find the rows that work in a cloud that raises
+_SURVEYED = 512  # points of the cloud, at which the function is tried once the mass is known
+_RESCUED = 128  # of those, that are tried even singly if a call raises. With a prior, all are.
 _SCOUTS = 64  # climbs that look for a mode where the function breaks
 _SCOUT_STEPS = 60
 
@@ -96,7 +98,7 @@ def check_sound(
         faults.check_integrable(density, typical)
     checks = faults.check_gradient(density, typical.x)
     # A search passes over broken gradients, and a whole mode may lie among them.
-    anywhere = density.raw(cloud.draw(512, generator))
+    anywhere = _survey(density, cloud.draw(_SURVEYED, generator))
     faults.check_slopes(density, anywhere, typical.log_p.median())
     density.meter.scan = anywhere.join(scan_around(density, typical.x))
     if density.meter.broke:
@@ -104,6 +106,13 @@ def check_sound(
     if density.prior is not None:
         checks |= faults.blind_spot(density, anywhere)
     return checks
+
+
+def _survey(density: Density, y: Tensor) -> Points:
+    """The raw values at `y`. Where the function raises, each sound one can cost a call."""
+    if density.prior is not None:
+        return density.raw(y)
+    return density.raw(y[:_RESCUED]).join(density.raw(y[_RESCUED:], retries=0))
 
 
 def _scout(density: Density, anywhere: Points) -> Points:

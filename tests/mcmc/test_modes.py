@@ -61,7 +61,7 @@ def test_in_few_dimensions_a_narrower_mode_is_found_far_outside_the_cloud(dim, d
 
 
 def test_in_many_dimensions_a_narrow_mode_is_found_inside_the_wide_ones_mass(density_of):
-    # The wide mode's draws all lie farther out. By the noncentral χ², the probes meet it ten times.
+    # The wide mode's draws all lie farther out. By the noncentral χ², it is met over 20 times.
     density = density_of(lambda x: log_normal(x).logaddexp(log_normal(x - 0.64, 0.6**2)), 100)
     modes = deflate(density, lone_peak(density), doubles([0] * 100), 1.0, seeded(0))
     assert modes.shares.tolist() == pytest.approx([0.5, 0.5], abs=0.01)

@@ -11,8 +11,6 @@ from scipy import integrate, special, stats
 
 import rbds
 from rbds.experiments.catalogue import BOUNDED
-from rbds.refined.fit import fit_with
-from rbds.refined.recipe import Recipe
 from rbds.targets.harder import student
 from rbds.targets.traps import latent_curve, needle
 
@@ -183,8 +181,6 @@ def test_a_search_that_is_still_finding_modes_goes_on():
     right_draws(log_prob, 12, math.log(60) + 6 * LOG_2PI, effort=0.1)
 
 
-def test_an_improper_ridge_that_no_ray_shows_is_warned_of():
-    recipe = Recipe(0.1, most_components=8, train=False)
-    sampler = fit_with(recipe, lambda x: -(x.prod(1) - 1).square(), 2)
-    with pytest.warns(rbds.ReliabilityWarning, match="improper"):
-        sampler.sample(5000, seed=0)
+def test_an_improper_ridge_that_no_ray_shows_is_refused():
+    with pytest.raises(ValueError, match="improper"):
+        rbds.fit(lambda x: -(x.prod(1) - 1).square(), 2, progress=False)

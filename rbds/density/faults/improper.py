@@ -46,7 +46,8 @@ def check_integrable(density: Density, typical: Points) -> None:
     near = log_p_at(nearby, rays)
     far = log_p_at(far_off, rays)
     # A tail that rises may be periodic, and then it is the tops of its ripples that count.
-    phases = 1 + torch.arange(_PHASES).to(lengths).sqrt()  # uneven, so as to follow no period
+    # These reaches are uneven, so as to follow no period.
+    phases = 1 + torch.arange(_PHASES, device=lengths.device).double().sqrt()
     for k in ((far > near) & near.isfinite()).nonzero()[:2, 0]:
         near[k] = log_p_at(nearby[k] * phases, rays[k]).max()
         far[k] = log_p_at(far_off[k] * phases, rays[k]).max()
