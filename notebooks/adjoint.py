@@ -329,7 +329,8 @@ show(tuned)
 r"""
 On each target the gap is about a tenth or less, and $\log c$ is right to 0.02. The rotation of the wells
 costs almost nothing, which is what the rule for the axes is meant to achieve. The last two targets each have a
-mode that tempering alone loses.
+mode that tempering alone loses. The run on the funnel warns that its weights have a heavy tail. So there are places that it reaches
+too rarely, although its gap is small.
 
 We built the method while looking at these six targets and at three posteriors. Here are five others, on
 which no setting was chosen. We have met the thin ridge and the eight schools. Student's $t$ has heavy tails,
@@ -346,7 +347,11 @@ page.claim(
     ),
     "the gap is a tenth or less, and log c is right to 0.02",
 )
-page.claim(not any(run["warnings"] for run in runs.values()), "no run warns")
+page.claim(
+    [name for name, run in runs.items() if run["warnings"]] == ["funnel"]
+    and "Pareto k" in runs["funnel"]["warnings"][0],
+    "only the funnel warns, of heavy-tailed weights",
+)
 
 # %% [markdown]
 r"""
@@ -411,7 +416,7 @@ page.table(
 
 # %% [markdown]
 r"""
-With no box, four are within twice the floor, and the two mixtures are just beyond that.
+With no box, five are within twice the floor, and the mixture is just beyond that.
 
 But is the method worth its minutes? Its strongest rival in this book is `rbds.fit`, a sampler of ours that
 gives up the BSDE. It fits a mixture of Gaussians to the target, and corrects the draws of that mixture.
@@ -421,10 +426,9 @@ may come from different processors, so their times are good only to a factor of 
 
 # %% tags=["hide-input"]
 page.claim(
-    [n for n, r in zip(names, ratios, strict=True) if r > 2]
-    == ["mixture", "spaced_mixture"]
+    [n for n, r in zip(names, ratios, strict=True) if r > 2] == ["mixture"]
     and ratios.max() < 2.3,
-    "four are within twice the floor, and the two mixtures are just beyond",
+    "five are within twice the floor, and the mixture is just beyond",
 )
 rivals = {
     name: page.result(
@@ -459,7 +463,7 @@ page.claim(
 
 # %% [markdown]
 r"""
-`rbds.fit` is quicker on all of these, though only just on the turned wells, so try it first if all you want is draws.
+`rbds.fit` is quicker on all of these, so try it first if all you want is draws.
 The diffusion has a clearly higher ESS on the skewed target in sixty dimensions, and on the turned wells, where no mixture fits.
 [A later chapter](which_sampler.ipynb) says when to use which.
 
