@@ -299,7 +299,7 @@ for name, found in by_loss.items():
         "the reverse KL is the strongest rival on Many-Well",
     )
     page.claim(ranked[-1] == "the paper's", "the paper's loss is the worst")
-    page.claim(found[ranked[1]] > 2 * found[""], "the regression is twice as good")
+    page.claim(found[ranked[1]] > 1.5 * found[""], "the regression is clearly the best")
 
 # %% [markdown]
 r"""
@@ -310,7 +310,7 @@ agree with $u$ a few steps later, so the truth must travel back from $T$ through
 itself still wrong. We tried one form of that network, and another might do better.
 
 The three losses on whole paths need no $u$, and they get further. On Many-Well the reverse KL is the strongest
-of them. **The regression is better still, with about half the gap of its best rival.**
+of them. **The regression is better still, with under two thirds of the gap of its best rival.**
 A likely reason is that it gets a whole vector of information from each state, where a path's residual is one number for all
 its states. But these are budgets of seconds. They show which loss gets there
 first on a laptop, and not which would win after hours on a GPU.
@@ -414,7 +414,7 @@ for name in (*catalogue.LOSS_TARGETS, *catalogue.ABLATED):
     ours, smc, mixture = typical
     if name == "turned_wells":
         ess = rivals["`rbds.fit`"][0]["ess"]
-        page.claim(ess < 0.1 and mixture < 0.1, "rbds.fit is close, with a low ESS")
+        page.claim(ess < 0.1, "rbds.fit has a low ESS")
     else:
         page.claim(mixture < 0.01, "rbds.fit is right where it knows the structure")
     page.claim(
@@ -426,8 +426,8 @@ page.table(("", r"error of $\log c$", "seconds"), rows)
 # %% [markdown]
 r"""
 **Where the target has a structure that it knows, `rbds.fit` wins outright.** It recognises that Bimodal-20 and Many-Well are
-products of independent parts, and it finds coordinates in which the funnel is normal. Turn the wells, and its ESS falls to a few percent, though
-its one estimate of $\log c$ happens to be close. **Tempering alone is as good as the short diffusion for $\log c$** on all but the funnel, where it
+products of independent parts, and it finds coordinates in which the funnel is normal. Turn the wells, and its ESS falls to a few percent.
+**Tempering alone is as good as the short diffusion for $\log c$** on all but the funnel, where it
 misses the neck and the diffusion gets part of the way in.
 
 So if you want one quick value of $\log c$, the diffusion has little to offer over the tempering

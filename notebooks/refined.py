@@ -326,7 +326,7 @@ deflated, undeflated = (
     page.result(catalogue.without("five_modes_20", device))
     for device in ("nothing", "deflation")
 )
-unscanned = page.result(catalogue.without("needle", "lattice scan"))
+peakless = page.result(catalogue.without("needle", "peaks"))
 page.claim(
     not any(wrong(record) or warns(record) for record in (*runs["nothing"], deflated)),
     "with all devices, every trap comes out right",
@@ -334,7 +334,7 @@ page.claim(
 page.claim(
     all(
         error(record) > 0.1 and record["ess"] > 0.95 and not warns(record)
-        for record in (unscanned, undeflated)
+        for record in (peakless, undeflated)
     ),
     "two runs are far wrong in silence",
 )
@@ -350,9 +350,9 @@ page.quote(undeflated=f"{-np.expm1(-error(undeflated)):.0%}")
 r"""
 A device matters on a few targets, and is idle on the rest. Without the Gaussians at the peaks, or with a mixture of
 only one component, the ESS can fall far. That at least is easy to see, and the graver failures are silent. Without the
-lattice scan, the ESS on the needle stays perfect while much of the mass is missing, and no check warns. Deflation
-buys nothing on these five traps, but on a sixth, five modes in twenty dimensions, the fit loses
-{glue:text}`undeflated` of the mass without it, just as silently.
+peaks, the ESS on the needle stays high while much of the mass is missing, and no check warns. The lattice scan and deflation
+can each be left out on these five traps. But on a sixth, five modes in twenty dimensions, the fit loses
+{glue:text}`undeflated` of the mass without deflation, just as silently.
 
 These traps are small, and none of them needs tempering or a corrector. [The corrector matters](which_sampler.ipynb)
 in more dimensions. So an idle row does not show that a device is needless, and the table says nothing of the other
