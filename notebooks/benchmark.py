@@ -142,7 +142,7 @@ page.claim(
     "we alone are right on the funnel",
 )
 page.claim(
-    all(warm[name] < 1 for name in ("digits", "rings", "eight_schools"))
+    all(warm[name] < 1 for name in ("digits", "cancer", "rings", "eight_schools"))
     and not is_right("turned_wells", OURS),
     "we lose where the text says",
 )
@@ -153,9 +153,10 @@ On the two regressions, Skewed-60 and Many-Well, **the faster rival takes {glue:
 with its compiling, and {glue:text}`warm` times as long without it.** So much of our lead is their compiling. On the
 funnel, both rivals miss the neck, and only ours is right.
 
-We lose in three places. On the turned wells, no mixture fits, and we do not finish. On Digits, NUTS is faster
-once it has compiled, because the posterior has steep walls, and our corrector must take many short steps. And a
-compiled rival wins on the rings and on eight schools, where most of our time goes on the search and the checks.
+We lose in three places. On the turned wells, no mixture fits, and we do not finish. On the two regressions, NUTS is faster
+once it has compiled. Digits has steep walls, at which our corrector must take many short steps. And a
+compiled rival wins on the rings and on eight schools. On every target we pay for
+[a search for narrow modes](#missed-mass), which neither rival makes. It takes from under a second to several.
 
 Two controls show what the race means. *The mixture alone* is `rbds.sample` with no corrector. *Prior draws* are
 simply weighted by the likelihood. In the plane their prior is a tight box, which `rbds.sample` is not given.
@@ -196,9 +197,9 @@ and this race says nothing about it.
 
 ### How it was measured
 
-`make bench ARGS="--cap 60"` repeats the race. Each run has a new process on one core of an idle virtual machine
+`make bench ARGS="--cap 60"` repeats the race. Each run has a new process on one core of a virtual machine
 ({glue:text}`processor`), and a cap of {glue:text}`cap` seconds. The versions are
-{glue:text}`versions`. The clock starts after the imports. Real effective draws are
+{glue:text}`versions`. The other core was busy. The clock starts after the imports. Real effective draws are
 uncertain by a quarter or more, and the machine's speed drifts, so a ratio under two is weak evidence.
 
 NUTS runs one chain for 1,000 steps of warm-up, which we count as an eleventh of its time, and 10,000 more. It has a dense

@@ -677,7 +677,7 @@ for label, x in (("survey", points[chosen]), ("exact", rings.sample(6000, seed=0
 r"""
 So does the training add anything? For each target and seed, we take the very survey that the mended sampler
 started from, resample it to 6,000 draws, and score those in the same way. A whole fit evaluates the density about
-nine times as often as its survey does, so we also try ten surveys pooled together.
+nine times as often as its survey does, if we leave out the search that only checks its draws. So we also try ten surveys pooled together.
 """
 
 # %% tags=["hide-input"]
@@ -756,7 +756,7 @@ draws that we ask of it. The exception is the banana, whose box leaves out {glue
 tails. The survey can never go there, whereas a diffusion can.
 
 In more dimensions few points of the box land near the mass, and one survey is worth only some hundreds of draws.
-Even so, the mended sampler clearly beats it only on the eight schools. And for about the evaluations of one fit, ten
+Even so, the mended sampler clearly beats it only on the eight schools. And for about the evaluations of one training, ten
 surveys come within twice the floor on all four new targets, where the mended sampler does so on one.
 
 So these experiments give no reason to prefer the mended sampler to importance sampling, except where mass lies

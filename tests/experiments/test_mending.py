@@ -8,6 +8,7 @@ import torch
 import rbds
 from rbds.bsde import Batch
 from rbds.bsde.diffusion import Grid, signal_and_noise
+from rbds.bsde.searched_box import SearchedBox
 from rbds.bsde.steps import euler, exact_mean
 from rbds.bsde.training import train
 from rbds.density.box import Units
@@ -113,7 +114,7 @@ def test_the_rungs_before_the_last_replay_the_papers_share_of_their_ends():
     assert replayed.double().mean() == pytest.approx(0.2, abs=0.02)
 
 
-def test_the_control_has_the_fits_own_survey_and_ten_of_them_cost_more_than_the_fit():
+def test_the_control_has_the_fits_own_survey_and_ten_of_them_cost_more_than_the_training():
     fitted, in_fit = watched(QUARTIC)
     surveyed, in_survey = watched(QUARTIC)
     counts = {}
@@ -127,6 +128,9 @@ def test_the_control_has_the_fits_own_survey_and_ten_of_them_cost_more_than_the_
     assert torch.equal(first, in_survey[0])
     # Each hundred steps, with the one replay among them, cost the same.
     whole_fit = counts[1] + (counts[101] - counts[1]) * rbds.mended.Settings().train_steps / 100
+    checking = SearchedBox.examine(QUARTIC.log_prob, QUARTIC.box, "cpu")
+    checking.landmarks()  # the search only checks the draws, which are the same without it
+    whole_fit -= checking.density.meter.evaluations
     assert whole_fit < max(catalogue.SURVEYS) * record["evaluations"] < 1.2 * whole_fit
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import rbds
 from rbds import targets
+from rbds.density import Points
 from rbds.mcmc.climbing import approach
 from rbds.mcmc.deflation import deflate
 from rbds.mcmc.modes import Modes
@@ -153,6 +154,13 @@ def test_deflation_works_in_the_largest_dimension_that_is_allowed(density_of):
     density, origin = density_of(lambda x: -x.square().sum(1) / 2, MAX_DIM), doubles([0] * MAX_DIM)
     modes = deflate(density, lone_peak(density), origin, 0.1, seeded(0))
     assert len(modes.peaks.roots) == 1 and modes.narrowest > 0.9
+
+
+@pytest.mark.parametrize(("slope", "differ"), [(0.0, True), (2.0, False)])
+def test_a_climb_that_stalled_on_a_slope_is_no_mode_of_another_width(slope, differ):
+    tops = Points(doubles([[0.0], [9.0]]), doubles([0.0, 0.0]), doubles([[0.0], [slope]]))
+    peaks = Peaks(tops, doubles([[[1.0]], [[0.5]]]))
+    assert Modes(peaks, 2, 160).reach().widths_differ == differ
 
 
 def test_the_search_goes_on_looking_where_it_falls_short(density_of):
