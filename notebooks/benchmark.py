@@ -142,7 +142,7 @@ page.claim(
     "we alone are right on the funnel",
 )
 page.claim(
-    all(warm[name] < 1 for name in ("digits", "cancer", "rings", "eight_schools"))
+    {name for name in warm if warm[name] >= 1} == {"gmm40", "many_well"}
     and not is_right("turned_wells", OURS),
     "we lose where the text says",
 )
@@ -153,10 +153,10 @@ On the two regressions, Skewed-60 and Many-Well, **the faster rival takes {glue:
 with its compiling, and {glue:text}`warm` times as long without it.** So much of our lead is their compiling. On the
 funnel, both rivals miss the neck, and only ours is right.
 
-We lose in three places. On the turned wells, no mixture fits, and we do not finish. On the two regressions, NUTS is faster
+We lose in three places. On the turned wells, no mixture fits, and we do not finish. On the two regressions and Skewed-60, NUTS is faster
 once it has compiled. Digits has steep walls, at which our corrector must take many short steps. And a
 compiled rival wins on the rings and on eight schools. On every target we pay for
-[a search for narrow modes](#missed-mass), which neither rival makes. It takes from under a second to several.
+[a search for narrow modes](#missed-mass), which neither rival makes.
 
 Two controls show what the race means. *The mixture alone* is `rbds.sample` with no corrector. *Prior draws* are
 simply weighted by the likelihood. In the plane their prior is a tight box, which `rbds.sample` is not given.

@@ -540,7 +540,7 @@ page.claim(
 # %% [markdown]
 r"""
 **No mode is lost here down to $\rho=0.4$ in ten dimensions, 0.6 in twenty and 0.8 in fifty,** in either units. Beyond that,
-we miss up to about a quarter of the mass more than the limit, which is told what we must guess and has more probes. Tempered SMC
+on the mixtures as they were drawn, we miss up to about a quarter of the mass more than the limit, which is told what we must guess and has more probes. Once they are shifted, we miss much more. Tempered SMC
 never does better than our search on the same mixture, and in fifty dimensions it loses even modes of equal width. It took
 {glue:text}`smc_seconds` seconds a run on average, and ours took {glue:text}`our_seconds`. We did not tune it, and more particles would help it.
 
