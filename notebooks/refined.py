@@ -13,7 +13,7 @@ $$
 $$
 
 If $\log w$ is roughly normal, the ESS is about $e^{-2\,\mathrm{KL}}$. The proposal is built in three
-stages, and then [checked](trust.ipynb). `rbds/refined/method.py` calls them in turn. Each stage has several parts, which we call *devices*.
+stages, and then [checked](trust.ipynb). `rbds/ladder/method.py` calls them in turn. Each stage has several parts, which we call *devices*.
 """
 
 # %% tags=["hide-input"]
@@ -26,18 +26,18 @@ from rbds import targets
 from rbds.bench.black_boxes import shells
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
+from rbds.ladder import cost_model
+from rbds.ladder.checking import reweigh
+from rbds.ladder.diffusion.kernel import Kernel, Shape
+from rbds.ladder.diffusion.training import train
+from rbds.ladder.gradient_free.amis import Amis
+from rbds.ladder.gradient_free.fitting import refit, widened
+from rbds.ladder.mixture.stage import fit_mixture
+from rbds.ladder.problem import pose
+from rbds.ladder.proposal import Proposal, propose
+from rbds.ladder.recipe import Recipe
 from rbds.mcmc.components import Components
 from rbds.mcmc.search import search
-from rbds.refined import cost_model
-from rbds.refined.checking import reweigh
-from rbds.refined.diffusion.kernel import Kernel, Shape
-from rbds.refined.diffusion.training import train
-from rbds.refined.gradient_free.amis import Amis
-from rbds.refined.gradient_free.fitting import refit, widened
-from rbds.refined.mixture.stage import fit_mixture
-from rbds.refined.problem import pose
-from rbds.refined.proposal import Proposal, propose
-from rbds.refined.recipe import Recipe
 from rbds.report import figures, page
 from rbds.tools.randomness import categorical, log_normal
 
@@ -123,7 +123,7 @@ page.source(search)
 
 # %% [markdown]
 r"""
-These are its devices. The last two are in `rbds/refined/mixture/`, and only the refined sampler passes them in, as its `shortcut`.
+These are its devices. The last two are in `rbds/ladder/mixture/`, and only the refined sampler passes them in, as its `shortcut`.
 
 | Device | What it does |
 |---|---|
@@ -145,7 +145,7 @@ $$
 
 We try 1, 2, 4, … components, and judge each mixture on particles that it has not seen. Then we pool its
 draws with the ends of Markov chains, and fit again. No small mixture fits a funnel, so the fit also tries
-changes of coordinates, whose Jacobians join the weight. These files are in `rbds/refined/mixture/`.
+changes of coordinates, whose Jacobians join the weight. These files are in `rbds/ladder/mixture/`.
 
 | Device | What it does |
 |---|---|
@@ -161,7 +161,7 @@ A *corrector* moves the mixture's draws nearer to $\pi$, and keeps their weights
 share of $q(x)$ that comes from component $k$. These shares sum to one, so they cut the target into
 *pieces* $\pi r_k$. If $q$ were perfect, each piece would be standard normal in its component's own coordinates,
 $y=L_k^{-1}(x-\mu_k)$ {cite:p}`wang_warp`. So a corrector has only to carry a standard normal to something
-that is nearly one. There are three, in `rbds/refined/diffusion/` and `rbds/refined/correctors/`.
+that is nearly one. There are three, in `rbds/ladder/diffusion/` and `rbds/ladder/correctors/`.
 
 **The diffusion** is all that remains of the paper's idea. It noises each piece until it is normal, and one small
 network learns to reverse that. With particles at hand, it needs no BSDE. It learns the mean and variance of each step
@@ -226,7 +226,7 @@ however costly the density is. That is a rule of ours, and not a measurement.
 ## Without gradients
 
 With `numpy=True`, each call may be costly, so the fit throws no value away, and trains no diffusion. The code is in
-`rbds/refined/gradient_free/`.
+`rbds/ladder/gradient_free/`.
 
 It works in rounds, of which round $t$ takes $n_t$ draws from a proposal $q_t$. Every draw so far gets the weight
 $\pi/\sum_t n_tq_t$, which is large only where no round went. This is **adaptive multiple importance sampling**

@@ -33,13 +33,13 @@ import rbds
 from rbds import targets
 from rbds.draws.reliability import highest_k
 from rbds.experiments import catalogue
+from rbds.ladder.checking import defend
+from rbds.ladder.fit import fit_with
+from rbds.ladder.problem import pose
+from rbds.ladder.proposal import Proposal, weigh
+from rbds.ladder.recipe import Recipe
+from rbds.ladder.subset_simulation import subset_simulation
 from rbds.mcmc.components import Components
-from rbds.refined.checking import defend
-from rbds.refined.fit import fit_with
-from rbds.refined.problem import pose
-from rbds.refined.proposal import Proposal, weigh
-from rbds.refined.recipe import Recipe
-from rbds.refined.subset_simulation import subset_simulation
 from rbds.report import figures, page
 from rbds.targets.field import five_gaussians
 from rbds.tools.checks import seeded

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rbds import bsde, mended, paper, targets
     from rbds.draws import Draws, ReliabilityWarning
+    from rbds.ladder.fit import fit
+    from rbds.ladder.sample import sample
+    from rbds.ladder.sampler import Sampler
     from rbds.loading import load
-    from rbds.refined.fit import fit
-    from rbds.refined.one_call import sample
-    from rbds.refined.sampler import Sampler
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,10 +32,10 @@ __all__ = [
 _HOMES = {
     "Draws": "draws",
     "ReliabilityWarning": "draws",
-    "Sampler": "refined.sampler",
-    "fit": "refined.fit",
+    "Sampler": "ladder.sampler",
+    "fit": "ladder.fit",
     "load": "loading",
-    "sample": "refined.one_call",
+    "sample": "ladder.sample",
 }
 
 

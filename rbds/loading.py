@@ -24,7 +24,7 @@ from rbds.tools.checks import usable_device
 from rbds.tools.torch_modes import own_modes
 
 if TYPE_CHECKING:
-    from rbds.refined.sampler import Sampler
+    from rbds.ladder.sampler import Sampler
 
 _CHOICES = {choice.name: choice for choice in (PAPER, MENDED, ADJOINT)}
 
@@ -78,7 +78,7 @@ def load(
         if own.names():
             raise ValueError(f"{path} is from rbds.fit, which takes no network, loss or states")
         # This imports most of the package, so it waits until a file needs it.
-        refined = import_module("rbds.refined.sampler")
+        refined = import_module("rbds.ladder.sampler")
         return refined.restore(stored, log_prob, device, prior=prior, pool=pool)
     except OtherDensityError as error:
         refusal = f"log_prob differs from the density that {path} was fitted to: {error}"

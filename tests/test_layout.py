@@ -15,7 +15,7 @@ LAYERS = [
     ["mcmc"],
     ["bsde"],
     ["targets"],
-    ["paper", "refined"],
+    ["paper", "ladder"],
     ["mended", "baselines"],
     ["experiments", "migration"],
     ["bench", "report"],
@@ -69,7 +69,7 @@ def test_no_chapter_on_the_paper_imports_the_other_sampler(root):
     program = [
         *sorted(lines, key=lambda line: line.startswith("rbds.")),
         "catalogue.select()",  # as any page that fetches a record does
-        "import sys; sys.exit('rbds.refined' in sys.modules)",
+        "import sys; sys.exit('rbds.ladder' in sys.modules)",
     ]
     assert (
         len(lines) > 40

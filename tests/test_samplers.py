@@ -9,12 +9,11 @@ from scipy import integrate
 
 import rbds
 from rbds.draws.reliability import Evidence
+from rbds.ladder.correctors.hamiltonian import Hamiltonian
+from rbds.ladder.proposal import Proposal
+from rbds.ladder.sampler import Fitted
 from rbds.mcmc.components import Components
-from rbds.refined.diffusion.kernel import Kernel, Shape
-from rbds.refined.proposal import Proposal
-from rbds.refined.sampler import Fitted
 from rbds.targets.base import doubles
-from rbds.tools.checks import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbds.ReliabilityWarning")
 
@@ -23,7 +22,7 @@ def quartic(x):
     return -(x**4).sum(1)
 
 
-def refined(**options):
+def ladder(**options):
     return rbds.fit(quartic, 3, **{"progress": False, "effort": 0.15, **options})
 
 
@@ -47,7 +46,7 @@ def with_seed_0(fit):
     return fit(seed=0)
 
 
-each = pytest.mark.parametrize("fit", [refined, paper, mended, bsde])
+each = pytest.mark.parametrize("fit", [ladder, paper, mended, bsde])
 
 
 @each
@@ -127,10 +126,8 @@ def test_weighted_draws_of_a_badly_fitted_sampler_follow_a_skewed_law(density_of
     components = Components(
         doubles([0.7, 0.3]), doubles([[-0.5], [0.8]]), doubles([[[0.9]], [[0.6]]])
     )
-    kernel = Kernel(Shape(3, 8, 0, True), torch.ones(2, 1), 0.3, seeded(0))
-    kernel.network.joint.last.bias.data += 0.2
     density = density_of(tilted, 1)
-    proposal = Proposal(components, corrector=kernel, chances=doubles([0.45, 0.55]))
+    proposal = Proposal(components, corrector=Hamiltonian(1, 0.1), chances=doubles([0.45, 0.55]))
     nothing = Evidence(doubles([]), doubles([]), {}, "")
     fitted = Fitted(proposal, nothing, density.evaluate(doubles([[0.0], [1.0]])), 0)
     assert_follows_the_tilted_law(rbds.Sampler(density, ("x1",), fitted, 0).sample(30_000, seed=0))

@@ -11,7 +11,7 @@ from rbds.bench.black_boxes import BUILDERS, BlackBox
 from rbds.bench.courses import GOAL
 from rbds.bench.isolation import capped, isolated
 from rbds.experiments.run import Record
-from rbds.refined.one_call import sample
+from rbds.ladder.sample import sample
 
 _OUR_SEEDS = 5
 # nautilus takes minutes for a run, so it has one seed on the problems that are not listed here.

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from rbds.bench.courses import GOAL, in_chunks, prior
 from rbds.draws.weights import effective_share
+from rbds.ladder.problem import pose
+from rbds.ladder.recipe import Recipe
+from rbds.ladder.sample import to_goal
 from rbds.mcmc.space import INIT_SCALE
-from rbds.refined.one_call import to_goal
-from rbds.refined.problem import pose
-from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 from rbds.targets.base import doubles
 
@@ -46,7 +46,7 @@ def ours(course: Target, seed: int, corrector: bool = True) -> Outcome:
             fitted = perf_counter()
 
     meter.tick = tick
-    draws = to_goal(problem, Recipe(train=corrector), GOAL, lambda _: None)
+    draws = to_goal(problem, Recipe(n_eff=GOAL, correct=corrector), lambda _: None)
     return Outcome(draws.particles, draws.log_weights, fitted - start)
 
 

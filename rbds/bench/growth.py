@@ -5,7 +5,7 @@ from pathlib import Path
 from time import perf_counter
 
 from rbds.experiments.run import Record
-from rbds.refined.one_call import sample
+from rbds.ladder.sample import sample
 from rbds.targets.field import counts
 
 DIMENSIONS = (20, 200, 2000)

@@ -24,22 +24,24 @@ class Coverage(NamedTuple):
     landmarks: Landmarks
     chased: tuple[Tensor, Tensor] | None  # what `Method.chase` gave
 
-    def evidence(self, draws: Draws, advice: str) -> Evidence:
-        """What is known against the `draws`, with the `advice` of their sampler."""
-        masses = torch.full_like(self.log_weights, 1 / len(self.log_weights))
-        evidence = Evidence(self.log_weights, masses, self.landmarks.checks, advice)
+    def evidence(self, advice: str) -> Evidence:
+        """What is known against any draws, with the `advice` of their sampler."""
+        log_weights = self.log_weights
+        masses = torch.full_like(log_weights, 1 / len(log_weights))
         if self.chased is not None:
             # The landmarks speak for π up to their largest weight, and the chains beyond it.
-            log_weights, masses_chased = self.chased
-            masses = torch.cat([masses, masses_chased * (log_weights > self.log_weights.max())])
-            log_weights = torch.cat([self.log_weights, log_weights])
-            # So few moves do not reach the end of a heavy tail, so they excuse no high Pareto k.
-            return evidence._replace(log_weights=log_weights, masses=masses)
+            found, masses_found = self.chased
+            masses = torch.cat([masses, masses_found * (found > log_weights.max())])
+            log_weights = torch.cat([log_weights, found])
+        # So few moves do not reach the end of a heavy tail, so they excuse no high Pareto k.
+        return Evidence(log_weights, masses, self.landmarks.checks, advice, chased=False)
 
-        # The box is to blame if the draws fail by the landmarks outside it alone.
-        masses_outside = masses * self.landmarks.outside
-        if not masses_outside.any():
+    def against(self, draws: Draws, advice: str) -> Evidence:
+        """The same, with the box to blame if the `draws` fail by the landmarks outside it alone."""
+        evidence = self.evidence(advice)
+        if not self.landmarks.outside.any():
             return evidence
+        masses_outside = evidence.masses * self.landmarks.outside
         judged = replace(draws, evidence=evidence._replace(masses=masses_outside))
         unseen = judged.check()["unseen mass"]
         if unseen.verdict != "failed":

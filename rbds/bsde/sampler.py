@@ -117,7 +117,7 @@ class Sampler:
             self._coverage = coverage(self._method, landmarks, seeded(0, self._device))
         draws = self._density.density.draws(x, log_weights, self._density.names)
         draws = replace(draws, evaluations=evaluations, eubo=self._coverage.eubo)
-        draws = replace(draws, evidence=self._coverage.evidence(draws, self._choice.advice))
+        draws = replace(draws, evidence=self._coverage.against(draws, self._choice.advice))
         draws.check().warn(stacklevel=4)
         return draws
 

@@ -9,12 +9,12 @@ from rbds.density.bounds import Bounds
 from rbds.draws import Draws
 from rbds.experiments.measures import mean_w1, runner, timed, weight_scores
 from rbds.experiments.run import Record
+from rbds.ladder.fit import fit_with
+from rbds.ladder.recipe import Recipe
+from rbds.ladder.sample import sample
 from rbds.mcmc.components import Components
 from rbds.mcmc.starts import examine, find_starts, starting_cloud
 from rbds.mcmc.tempering import Tempered, temper
-from rbds.refined.fit import fit_with
-from rbds.refined.one_call import sample
-from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 from rbds.targets.field import five_gaussians, five_modes, in_other_units, other_units
 from rbds.tools.checks import seeded
@@ -59,7 +59,7 @@ def run_refined(
         "fit_seconds": fit_seconds,
         "draw_seconds": draw_seconds,
         "evaluations": sampler.evaluations,
-        "train_steps": sampler.train_steps,
+        "corrector": type(sampler._proposal.corrector).__name__,
         **_judged(drawn),
     }
     if not brief:

@@ -130,6 +130,19 @@ def climb(
     return ends, arrived
 
 
+def tops_in_units(
+    evaluate: Callable[[Tensor], Points], centre: Tensor, root: Tensor, y: Tensor, variances: Tensor
+) -> Points:
+    """Climb from the points y, which stand for centre + root @ y. Returns the tops, as usual."""
+
+    def inside(y: Tensor) -> Points:
+        _, log_p, score = evaluate(torch.addmm(centre, y, root.T))
+        return Points(y, log_p, score @ root)
+
+    ends, arrived = climb(inside, inside(y), variances)
+    return evaluate(torch.addmm(centre, ends.x[arrived], root.T))
+
+
 def approach(evaluate: Callable[[Tensor], Points], starts: Points) -> Points:
     """Come near a top from anywhere, by Rprop (Riedmiller and Braun, 1993).
 

@@ -156,13 +156,8 @@ class Components:
             score -= share[:, None] * (centred @ precision)
         return Points(x, log_q, score)
 
-    def local_score(self, x: Tensor, score: Tensor, labels: Tensor) -> Tensor:
-        """The gradient in y of log(π r_k), given that of log π in x."""
-        y = self.to_local(x, labels)
-        return self.departure(x, score, y, labels) - y
-
     def departure(self, x: Tensor, score: Tensor, y: Tensor, labels: Tensor) -> Tensor:
-        """The same, less that of the standard normal. `y` is x in its component."""
+        """The gradient in y of log(π r_k) - log N(y), given that of log π in the same point x."""
         if len(self) == 1:
             root = self.roots[0]
             bands = [score[:, b.start :] @ root[b.start :, b] for b in _bands(len(root))]

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rbds.density import Density, Points
-from rbds.mcmc.climbing import climb
+from rbds.density import Density
+from rbds.mcmc.climbing import tops_in_units
 from rbds.mcmc.components import Components
 from rbds.mcmc.lattice import BUDGET_SHARE, VALUES_PER_CLIMB, work_of_a_point
 from rbds.mcmc.modes import CLIMBS_PER_MODE, Modes
@@ -110,7 +110,9 @@ def deflate(density: Density, modes: Modes, origin: Tensor, effort: float, rng: 
         volleys = _volleys(known, origin, _count_of_volleys(probes, modes), rng)
         starts, widths = _probe(density, known, volleys, probes, made_up, rng)
         met = met.minimum(widths)
-        modes = modes.after(density, _tops(density, known, starts))
+        cautious = torch.full_like(starts, _CAUTION)
+        tops = tops_in_units(density.evaluate, known.centre, known.root, starts, cautious)
+        modes = modes.after(density, tops)
         modes = modes._replace(narrowest=float(met.median()))
         in_vain = in_vain + 1 if modes.settled else 0
     return modes
@@ -226,14 +228,3 @@ def _widths_met(places: Tensor, y: Tensor, falls: Tensor) -> Tensor:
     squares += places.square().sum(1, keepdim=True)
     squares /= 2 * falls + y.shape[1]
     return squares.amin(1).clamp_min(0).sqrt()
-
-
-def _tops(density: Density, known: _Known, starts: Tensor) -> Points:
-    """Where climbs from the `starts` come to rest."""
-
-    def evaluate(y: Tensor) -> Points:
-        _, log_p, score = density.evaluate(known.outward(y))
-        return Points(y, log_p, score @ known.root)
-
-    ends, arrived = climb(evaluate, evaluate(starts), torch.full_like(starts, _CAUTION))
-    return density.evaluate(known.outward(ends.x[arrived]))

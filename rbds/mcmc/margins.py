@@ -35,14 +35,20 @@ def to_axis(t: Tensor) -> Tensor:
 
 
 class Margins(NamedTuple):
-    """The tables (components, dim, nodes). Each integrates to one."""
+    """The tables (components, dim, nodes). Each integrates to one.
+
+    With `turns` (components, dim, dim), the tables lie along the columns of those rotations.
+    """
 
     heights: Tensor
+    turns: Tensor | None = None
 
-    def log_prob(self, y: Tensor, components: slice = slice(None)) -> Tensor:
+    def log_prob(self, y: Tensor) -> Tensor:
         """The log-density of local coordinates (components, dim, n), as (components, n)."""
         grid = nodes(y)
-        heights = self.heights[components]
+        heights = self.heights
+        if self.turns is not None:
+            y = self.turns.mT @ y
         t, slopes = asinh(y / _CORE)
         cell = (_CELLS * (t / 2).sigmoid_()).nan_to_num_(0).long().clamp_(0, _CELLS - 1)
         share = (t - grid[cell]) / grid.diff()[cell]
@@ -58,7 +64,10 @@ class Margins(NamedTuple):
         cell = torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp_max(_CELLS - 1)
         rise = _rises(heights).gather(1, cell)
         y = to_axis(grid[cell] + grid.diff()[cell] * (within * rise.expm1()).log1p() / rise)
-        return y.T, self.log_prob(y[None], slice(component, component + 1))[0]
+        log_q = Margins(heights[None]).log_prob(y[None])[0]
+        if self.turns is not None:
+            y = self.turns[component] @ y
+        return y.T, log_q
 
 
 def _rises(heights: Tensor) -> Tensor:

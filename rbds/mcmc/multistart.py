@@ -1,11 +1,12 @@
 """Finding the peaks: by climbs from random starts, from a lattice's tops, and from probes."""
 
+import torch
 from torch import Generator, Tensor
 
 from rbds.density import Density, Points, faults
 from rbds.draws.reliability import SLIGHT_MASS
 from rbds.mcmc import lattice
-from rbds.mcmc.climbing import INFINITE, approach, climb
+from rbds.mcmc.climbing import INFINITE, approach, climb, tops_in_units
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.deflation import deflate
 from rbds.mcmc.modes import CLIMBS_PER_MODE, Modes
@@ -24,23 +25,24 @@ _OUTGROWN = 4.0  # times the first scan's scale, beyond which that one saw littl
 
 def multistart(density: Density, cloud: Cloud, starts: Points, plan: Plan, rng: Generator) -> Modes:
     """Look in the starting cloud, and then around the peaks, in their own units."""
-    modes = Modes(_first_peaks(density, starts), known=1, tried=len(starts.x))
+    tops = _tops(density, starts, typical_variances(starts))
+    modes = Modes(_first_peaks(density, starts, tops), known=1, tried=len(starts.x))
     if plan.lattice and density.dim <= lattice.MOST_DIM:
         count = lattice.affordable(density, plan.effort)
         modes = modes._replace(tried=count)
         modes = modes.after(density, _scanned(density, cloud, count, rng))
         closer = _around(modes.peaks, cloud)
         modes = modes.after(density, _scanned(density, closer, count, rng))
-    modes = _waves(density, cloud, modes, len(starts.x), rng)
+    modes = _waves(density, cloud, modes, len(starts.x), len(tops.x), rng)
     # Where the list is far from finished, the checks say so, and probes would add little.
     if plan.deflate and modes.late_mass < SLIGHT_MASS and len(modes.peaks.roots):
         modes = deflate(density, modes, cloud.centre, plan.effort, rng)
     return modes
 
 
-def _first_peaks(density: Density, starts: Points) -> Peaks:
+def _first_peaks(density: Density, starts: Points, tops: Points) -> Peaks:
     nothing = Peaks.none(starts)
-    peaks = add_peaks(density, nothing, _tops(density, starts, typical_variances(starts)))
+    peaks = add_peaks(density, nothing, tops)
     if len(peaks.roots):
         return peaks
     # The user's units may be far from the density's.
@@ -48,10 +50,15 @@ def _first_peaks(density: Density, starts: Points) -> Peaks:
     return add_peaks(density, nothing, _tops(density, near, typical_variances(near)))
 
 
-def _waves(density: Density, cloud: Cloud, modes: Modes, first: int, rng: Generator) -> Modes:
-    """Ever larger waves of climbs from the cloud, for as long as more modes are likely."""
+def _waves(
+    density: Density, cloud: Cloud, modes: Modes, first: int, arrived: int, rng: Generator
+) -> Modes:
+    """Ever larger waves of climbs from the cloud, for as long as more modes are likely.
+
+    Of the `first` climbs, only those that `arrived` count. In awkward units, they may be few.
+    """
     wave = first
-    climbs = first
+    climbs = arrived
     for _ in range(_MOST_WAVES):
         # With no scan, only a crowd of climbs can show that none of many modes is missing.
         enough = density.dim <= lattice.MOST_DIM or climbs >= CLIMBS_PER_MODE * modes.weighty
@@ -61,7 +68,7 @@ def _waves(density: Density, cloud: Cloud, modes: Modes, first: int, rng: Genera
         wave = max(wave, min(2 * wave, _WAVE_NUMBERS // density.dim))
         climbs += wave
         starts = positive_points(density, cloud, wave, rng)
-        modes = modes.after(density, _tops(density, starts, typical_variances(starts)))
+        modes = modes.after(density, _later_tops(density, starts, modes.peaks))
         modes = modes._replace(tried=modes.tried + len(starts.x))
     return modes
 
@@ -74,6 +81,18 @@ def _tops(density: Density, starts: Points, variances: Tensor) -> Points:
         where = f"as it is followed uphill, mostly in coordinate {int(axis) + 1}"
         raise ValueError(faults.IMPROPER.format(where=where))
     return ends.take(arrived)
+
+
+def _later_tops(density: Density, starts: Points, peaks: Peaks) -> Points:
+    """The same in the units of the heaviest peak, where no linear map of the density can matter."""
+    if not len(peaks.roots):
+        return _tops(density, starts, typical_variances(starts))
+    heaviest = peaks.log_masses.argmax()
+    centre = peaks.tops.x[heaviest]
+    root = peaks.roots[heaviest]
+    y = torch.linalg.solve_triangular(root.T, starts.x - centre, upper=True, left=False)
+    inside = Points(y, starts.log_p, starts.score @ root)
+    return tops_in_units(density.evaluate, centre, root, y, typical_variances(inside))
 
 
 def _around(peaks: Peaks, cloud: Cloud) -> Cloud:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rbds.density import Density, Points
 from rbds.mcmc.components import Components
+from rbds.mcmc.sample import MOST_DIM_IN_FULL
 
 MOST_PEAKS = 1024
 _MATRIX_NUMBERS = 2**22  # in all the peaks' Gaussians: 32 MB
@@ -17,6 +18,7 @@ _LOWER = 30.0  # nats by which a peak may lie below the highest, and still be me
 _WIDER = 5.0  # nats for each axis, which a low peak may make up by being wider
 _SLOPE = 2.0  # nats: a rise within one width, which no top has
 _NEWTON_SHARES = (0.1, 0.3, 1.0)  # of Newton's step, which can overshoot on a curved slope
+_SLANTED = 3.0  # times its width given the earlier ones, which a coordinate of a slanted peak spans
 _VALLEY = 0.01  # the least dip that parts two hills
 
 
@@ -65,12 +67,35 @@ def typical_variances(starts: Points) -> Tensor:
 def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     """The Gaussian at each top, from a first guess `steps` at its widths.
 
-    Curvature is measured over the distance at which the log-density falls by a half, so that
-    flat tops, kinks and walls also get a sensible width. A run that merely stalled on a
-    slope shows itself by a rise at that distance, or along Newton's step, and is left out.
+    A run that merely stalled on a slope shows itself by a rise within a width, or along Newton's
+    step, and is left out.
     """
     count, dim = tops.x.shape
-    steps = steps.expand(count, dim).clone()
+    roots, rises = _measured(density, tops, steps.expand(count, dim).clone())
+    if not density.gradient_free:  # there, values are dear and slopes are rough
+        # A step along a coordinate sees little but the narrowest direction, and so can be far out
+        # in the widest. Steps along the first answer's own axes see each direction at its scale.
+        slanted = roots.norm(dim=2) / roots.diagonal(dim1=1, dim2=2)
+        again = (slanted.amax(1) > _SLANTED) & ~(rises > _SLOPE)
+        if bool(again.any()) and dim <= MOST_DIM_IN_FULL:
+            ones = torch.ones_like(tops.x[again])
+            roots[again], _ = _measured(density, tops.take(again), ones, roots[again])
+        newton = (roots @ (roots.mT @ tops.score[..., None]))[..., 0]
+        ahead = tops.x + tops.x.new_tensor(_NEWTON_SHARES)[:, None, None] * newton
+        highest = density.log_prob(ahead.flatten(0, 1)).view(-1, count).amax(0)
+        rises = rises.maximum(highest - tops.log_p)
+    return Peaks(tops, roots).take(~(rises > _SLOPE))
+
+
+def _measured(
+    density: Density, tops: Points, steps: Tensor, axes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Roots, from steps along the coordinates or the columns of `axes`, and the largest rises met.
+
+    Curvature is measured over the distance at which the log-density falls by a half, so that
+    flat tops, kinks and walls also get a sensible width.
+    """
+    count, dim = tops.x.shape
     signs = tops.x.new_tensor([1, -1])[:, None, None]
     precision = steps.new_zeros(count, dim, dim)
     open_ = torch.arange(count, device=steps.device)
@@ -79,10 +104,12 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     for attempt in range(20):
         size = steps[open_]
         tried[open_] = size
-        x = tops.x[open_, None, None] + signs * size.diag_embed()[:, None]
-        _, log_p, score = density.evaluate(x.view(-1, dim))
+        moves = size.diag_embed() if axes is None else size[..., None] * axes[open_].mT
+        x = tops.x[open_, None, None] + signs * moves[:, None]
+        _, log_p, score = density.evaluate(x.reshape(-1, dim))
         ahead, behind = score.view(-1, 2, dim, dim).unbind(1)
-        precision[open_] = (behind - ahead) * size[:, None] / 2
+        changes = behind - ahead if axes is None else (behind - ahead) @ axes[open_]
+        precision[open_] = changes * size[:, None] / 2
         fall = tops.log_p[open_, None, None] - log_p.view(-1, 2, dim)
         rises[open_] = -fall.amin((1, 2))
         cliff = fall.amax(1) > 10 * fall.amin(1).abs()  # then only the other side shows a width
@@ -96,12 +123,7 @@ def laplace(density: Density, tops: Points, steps: Tensor) -> Peaks:
     values, vectors = torch.linalg.eigh((precision + precision.mT).nan_to_num(0, 0, 0) / 2)
     values = torch.where(values > 1e-10, values, 1.0).clamp_max(100)
     roots = tried[..., None] * torch.linalg.cholesky((vectors / values[:, None]) @ vectors.mT)
-    if not density.gradient_free:  # there, values are dear and slopes are rough
-        newton = (roots @ (roots.mT @ tops.score[..., None]))[..., 0]
-        ahead = tops.x + tops.x.new_tensor(_NEWTON_SHARES)[:, None, None] * newton
-        highest = density.log_prob(ahead.flatten(0, 1)).view(-1, count).amax(0)
-        rises = rises.maximum(highest - tops.log_p)
-    return Peaks(tops, roots).take(~(rises > _SLOPE))
+    return roots if axes is None else axes @ roots, rises
 
 
 def add_peaks(density: Density, known: Peaks, ends: Points) -> Peaks:

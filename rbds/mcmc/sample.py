@@ -16,7 +16,6 @@ from rbds.tools.randomness import systematic
 
 DRAWS = 8192  # in one round: enough to measure a KL of 0.01 nats, or a mode of 0.1%
 MOST_DIM_IN_FULL = 256  # above it, rounds shrink to fit in memory, and costly devices are left out
-_ODD_DRAW = 0.001  # the share of draws with zero density that does not yet suggest a wall
 _NO_WEIGHT = 1e-12
 _TRUSTED = 0.3  # nats of KL, below which a large weight is news rather than noise
 _NEWS = 50.0  # times the mean weight: a draw that has met mass which the chains lack
@@ -36,7 +35,6 @@ class Sample(NamedTuple):
     log_z: float
     kl: float  # KL(π ‖ proposal), over whole paths if the proposal makes its draws in steps
     log_z_of_draws: float  # from the proposal's draws alone: rarely much too high
-    hits_walls: bool  # whether more than the odd draw had zero density
 
     def resample(self, count: int, generator: Generator) -> Points:
         return self.points.take(systematic(generator, self.weights, count))
@@ -48,7 +46,6 @@ def pool(points: Points, log_weights: Tensor, count: int, ratios: Tensor | None 
     The KL is that of the weights, or of other log `ratios` π/q.
     """
     log_weights = log_weights.nan_to_num(-math.inf, math.inf, -math.inf)
-    hits_walls = float(points.log_p[:count].isinf().double().mean()) > _ODD_DRAW
     log_z_of_draws = log_mean(log_weights[:count])
     chains = len(log_weights) - count
     if chains:
@@ -65,7 +62,7 @@ def pool(points: Points, log_weights: Tensor, count: int, ratios: Tensor | None 
             own > _NEWS / count, own.maximum(weights[:count]), weights[:count]
         )
         weights /= weights.sum()
-    return Sample(points.take(kept), weights[kept], log_z, kl, log_z_of_draws, hits_walls)
+    return Sample(points.take(kept), weights[kept], log_z, kl, log_z_of_draws)
 
 
 def bridge(log_weights: Tensor, from_target: int) -> tuple[Tensor, float]:

@@ -21,7 +21,7 @@ from rbds.tools.randomness import log_normal, normal, systematic
 _QUICK = (1024, 2)  # particles, and moves of each at each stage
 _THOROUGH = (4096, 4)
 _LEAST_EFFORT = 0.25  # below which there would be too few particles to show a shape
-_MANY_PEAKS = 8  # more than so many, in more than `_FEW_DIM`, need a thorough tempering
+MANY_PEAKS = 8  # more than so many, in more than `_FEW_DIM`, need a thorough tempering
 _FEW_DIM = 5
 _OUTSIDE = 3.0  # spreads of the cloud, beyond which heavy peaks widen it
 _ELSEWHERE = 10.0  # spreads, beyond which they move it. A funnel's peak lies several from its mass.
@@ -87,7 +87,7 @@ def _wide_normal(cloud: Cloud, peaks: Components | None) -> Components:
 
 def _size(density: Density, peaks: Components | None, plan: Plan) -> tuple[int, int]:
     """How many particles to temper, and how often to move each at a stage."""
-    many_modes = peaks is not None and len(peaks) > _MANY_PEAKS and density.dim > _FEW_DIM
+    many_modes = peaks is not None and len(peaks) > MANY_PEAKS and density.dim > _FEW_DIM
     count, moves = _THOROUGH if many_modes else _QUICK
     share = max(plan.effort, _LEAST_EFFORT) * round_size(density.dim) / DRAWS
     return math.ceil(share * count), moves

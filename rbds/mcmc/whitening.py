@@ -44,7 +44,7 @@ class Whitening(NamedTuple):
         bend them, as it depends on where the modes lie and on how much mass each has.
         """
         some = points.take(slice(_HESSIAN_NUMBERS // density.dim**2))
-        hessians = _hessians(density, some, self.root)
+        hessians = hessians_at(density, some, self.root)
         # With unit covariance, the mean curvature of a smooth law is at least 1 in any direction.
         values, vectors = torch.linalg.eigh(_capped(hessians).mean(0))
         white = (vectors * values.clamp_min(1).rsqrt()) @ vectors.T
@@ -62,12 +62,16 @@ class Whitening(NamedTuple):
         such as the scale in a hierarchical model, the others are nearly independent.
         """
         some = points.take(slice(min(_COUPLING_POINTS, _HESSIAN_NUMBERS // density.dim**2)))
-        couplings = _couplings(_hessians(density, some, self.root)) + _SLIGHT_COUPLING
+        couplings = _couplings(hessians_at(density, some, self.root)) + _SLIGHT_COUPLING
         stretches = (couplings.max() / couplings).square()
         return self._with_root(self.standardised(points).root * stretches)
 
     def _with_root(self, root: Tensor) -> "Whitening":
         return self._replace(root=root, inverse=root.inverse())
+
+    def stored(self) -> dict[str, Tensor]:
+        """Its fields for a file, which holds the bounds with the density."""
+        return {"centre": self.centre, "root": self.root, "inverse": self.inverse}
 
     def unwhitened(self, y: Tensor) -> Tensor:
         return torch.addmm(self.centre, y.double(), self.root.T)
@@ -85,7 +89,7 @@ class Whitening(NamedTuple):
         return self.root.slogdet()[1] + self.bounds.constrain(self.unwhitened(y))[1]
 
 
-def _hessians(density: Density, points: Points, root: Tensor) -> Tensor:
+def hessians_at(density: Density, points: Points, root: Tensor) -> Tensor:
     """Minus the Hessians of log π at the points, along the columns of `root`."""
     nudged = points.x[:, None] + _NUDGE * root.T
     scores = density.evaluate(nudged.flatten(0, 1)).score.view_as(nudged)
@@ -116,13 +120,13 @@ def _principal(matrices: Tensor) -> Tensor:
     return (loadings.T @ rows).view(-1, dim, dim)
 
 
-def joint_axes(matrices: Tensor) -> Tensor:
+def joint_axes(matrices: Tensor, turns: int = _TURNS) -> Tensor:
     """A rotation Q under which all the symmetric QᵀMQ are nearly diagonal.
 
     It turns every pair of axes at once, each by its Jacobi angle (Cardoso and Souloumiac, 1996).
     """
     axes = torch.ones_like(matrices[0, 0]).diag()
-    for _ in range(_TURNS):
+    for _ in range(turns):
         turned = axes.T @ matrices @ axes
         diagonals = turned.diagonal(dim1=1, dim2=2)
         gaps = diagonals[:, None] - diagonals[:, :, None]

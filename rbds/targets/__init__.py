@@ -57,7 +57,10 @@ BUILDERS: dict[str, Callable[[], Target]] = {
     "counts_1600": field.counts,
     **{
         f"turned_{name}": partial(field.turned_benchmark, name)
-        for name in ("gmm40_50d", "students_50d", "log_gamma", "wells_200")
+        for name in (
+            *("gmm40_50d", "students_50d", "log_gamma", "wells_200"),
+            *("funnel", "plates", "random_walk"),
+        )
     },
     **{f"five_modes_{dim}": partial(field.five_modes, dim) for dim in (5, 10, 20, 50, 100)},
 }

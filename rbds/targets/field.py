@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from rbds.targets.base import Target
-from rbds.targets.harder import turned
+from rbds.targets.harder import funnel, turned
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import LOG_2PI, log_normal, normal, uniform
 
@@ -259,6 +259,7 @@ def counts(dim: int = 1600, memory: float = 0.6) -> Target:
 
 
 def turned_benchmark(name: str) -> Target:
-    """A product or a sum of products, rotated. Log-gamma loses its box, and so has log Z = 0."""
+    """One of the benchmarks, rotated. Log-gamma loses its box, and so has log Z = 0."""
     products = far_gaussians(), far_students(), replace(log_gamma(), log_z=0.0), wells()
-    return turned(f"turned_{name}", next(target for target in products if target.name == name))
+    benchmarks = *products, funnel(), plates(), random_walk()
+    return turned(f"turned_{name}", next(target for target in benchmarks if target.name == name))

@@ -12,8 +12,8 @@ from scipy import stats
 
 import rbds
 from rbds.density import faults
+from rbds.ladder.problem import pose
 from rbds.mcmc.starts import check_sound, find_starts
-from rbds.refined.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 

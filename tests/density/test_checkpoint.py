@@ -13,8 +13,8 @@ from scipy import stats
 
 import rbds
 from rbds.density import checkpoint
-from rbds.refined.problem import pose
-from rbds.refined.recipe import Recipe
+from rbds.ladder.problem import pose
+from rbds.ladder.recipe import Recipe
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 

@@ -11,8 +11,8 @@ from scipy import integrate, stats
 from torch import distributions
 from torch.nn.functional import logsigmoid
 
-from rbds.refined.mixture.arcsinh import ArcsinhMap
-from rbds.refined.mixture.coordinates import Coordinates
+from rbds.ladder.mixture.arcsinh import ArcsinhMap
+from rbds.ladder.mixture.coordinates import Coordinates
 from rbds.targets.base import doubles
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal

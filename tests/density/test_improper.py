@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from rbds.density import faults
+from rbds.ladder.problem import pose
 from rbds.mcmc.starts import find_starts
-from rbds.refined.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 

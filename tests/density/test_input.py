@@ -13,7 +13,7 @@ from torch import distributions
 import rbds
 from rbds.density import faults
 from rbds.density.bounds import Bounds
-from rbds.refined.problem import pose
+from rbds.ladder.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import rbds
 from rbds.density import faults
-from rbds.refined.problem import pose
+from rbds.ladder.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 

@@ -11,9 +11,9 @@ from scipy import stats
 
 import rbds
 from rbds.density import faults
-from rbds.refined.gradient_free.amis import Amis
-from rbds.refined.gradient_free.search import first_scan
-from rbds.refined.problem import pose
+from rbds.ladder.gradient_free.amis import Amis
+from rbds.ladder.gradient_free.search import first_scan
+from rbds.ladder.problem import pose
 from rbds.tools.checks import seeded
 from rbds.tools.randomness import normal
 from rbds.tools.worker import ArrayFunction

@@ -12,8 +12,8 @@ from scipy import stats
 
 import rbds
 from rbds.density import faults
-from rbds.refined.problem import pose
-from rbds.refined.recipe import Recipe
+from rbds.ladder.problem import pose
+from rbds.ladder.recipe import Recipe
 
 SPAWN = multiprocessing.get_context("spawn")
 PROCESSES = [SPAWN.Pool, partial(ProcessPoolExecutor, mp_context=SPAWN)]

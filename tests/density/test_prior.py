@@ -10,8 +10,8 @@ from torch import distributions
 
 import rbds
 from rbds.density.prior import Prior, described
+from rbds.ladder.problem import pose
 from rbds.mcmc.cloud import Cloud
-from rbds.refined.problem import pose
 from rbds.tools.checks import seeded
 
 

@@ -6,7 +6,7 @@ from rbds import targets
 from rbds.experiments import catalogue
 from rbds.experiments.methods import execute
 from rbds.experiments.store import Store
-from rbds.refined.recipe import Recipe
+from rbds.ladder.recipe import Recipe
 
 
 def test_every_run_has_a_sound_record_and_the_store_is_small(root):

@@ -39,9 +39,9 @@ REFINED = {"refined", "sample", "missed"}
 @pytest.mark.parametrize(
     ("path", "old", "new", "affected"),
     [
-        ("bsde/training.py", "math.cos(", "math.sin(", TRAINED),
+        ("bsde/training.py", "math.cos(", "math.sin(", TRAINED | REFINED),
         ("tools/optimiser.py", "beta1=0.9", "beta1=0.8", {*TRAINED, *REFINED}),
-        ("refined/diffusion/training.py", "_BATCH = 256", "_BATCH = 255", REFINED),
+        ("ladder/reference.py", "_MORE_ROUNDS = 20", "_MORE_ROUNDS = 21", REFINED),
         ("bsde/networks.py", "nn.SiLU", "nn.Tanh", TRAINED - {"bsde"}),
         (
             "mended/loss.py",

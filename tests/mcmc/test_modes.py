@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 import rbds
 from rbds import targets
 from rbds.density import Points
+from rbds.ladder.fit import fit_with
+from rbds.ladder.problem import MAX_DIM
+from rbds.ladder.recipe import Recipe
 from rbds.mcmc.climbing import approach
 from rbds.mcmc.deflation import deflate
 from rbds.mcmc.modes import Modes
 from rbds.mcmc.peaks import Peaks, laplace
-from rbds.refined.fit import fit_with
-from rbds.refined.problem import MAX_DIM
-from rbds.refined.recipe import Recipe
 from rbds.targets import Target
 from rbds.targets.base import doubles
 from rbds.targets.field import five_modes, in_other_units

@@ -5,8 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbds.refined.problem import pose
-from rbds.refined.recipe import Recipe
+from rbds.ladder.problem import pose
+from rbds.ladder.recipe import Recipe
 from rbds.tools import checks
 from rbds.tools.checks import folded, seeded
 from rbds.tools.randomness import uniform

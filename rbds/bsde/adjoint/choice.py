@@ -83,6 +83,24 @@ CHOICE = Choice(
 )
 
 
+def settings_for(dim: int) -> Settings:
+    """The defaults, with a network that is at least as wide as the state."""
+    return Settings(width=max(Settings.width, dim))
+
+
+def next_round(
+    particles: Particles,
+    s: Settings,
+    steps: int,
+    rng: Generator,
+    own: OwnParts | None = None,
+    beta: Beta | None = None,
+) -> Sampler:
+    """An untrained sampler for so many steps. With no `beta`, it gets one for the particles."""
+    s = s.but(train_steps=steps, beta=beta_for(particles) if beta is None else beta)
+    return Sampler(CHOICE, particles, s, s.grid(), own or OwnParts(), rng)
+
+
 def check_dim(dim: int) -> None:
     if dim > MAX_DIM:
         raise ValueError(f"dim is {dim:,}, and the largest supported is {MAX_DIM}; try rbds.fit")
@@ -139,7 +157,7 @@ def fit(
     rng = seeded(seed, usable_device(device))
     space = Space.of(dim, bounds, names, init_scale, prior, rng.device, check_dim)
     dim = space.bounds.dim
-    s = Settings(width=max(Settings.width, dim)).but(**changes)
+    s = settings_for(dim).but(**changes)
     if s.horizon != 1 and "beta" not in changes:
         raise ValueError("our beta is for a horizon of 1, so pass a beta with your horizon")
     effort = positive_number("effort", effort)
@@ -162,12 +180,10 @@ def fit(
 
     with handing_over(best_so_far, KeyboardInterrupt, DivergedError):
         for steps, good_enough in rounds:
-            beta = changes.get("beta", beta_for(particles))
-            s = s.but(train_steps=steps, beta=beta)
-            sampler = Sampler(CHOICE, particles, s, s.grid(), own, rng)
+            sampler = next_round(particles, s, steps, rng, own, changes.get("beta"))
             best.begin(sampler)
             try:
-                stopped = sampler._train(s, rng, progress, callback)
+                stopped = sampler._train(sampler.settings, rng, progress, callback)
             except KeyboardInterrupt:
                 best.consider_unfinished(sampler, rng)
                 raise

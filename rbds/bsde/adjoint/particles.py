@@ -18,7 +18,7 @@ from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.levels import burnt_in, move_by_level
 from rbds.mcmc.luring import Chains
 from rbds.mcmc.plan import Plan
-from rbds.mcmc.sample import bridge
+from rbds.mcmc.sample import Sample, bridge
 from rbds.mcmc.search import search
 from rbds.mcmc.space import Space
 from rbds.mcmc.starts import examine
@@ -73,15 +73,26 @@ class Particles:
     def searched(
         cls, density: Density, names: tuple[str, ...], cloud: Cloud, effort: float, rng: Generator
     ) -> "Particles":
-        """Equally weighted points of the search's sample."""
         found = search(density, cloud, Plan(effort), rng)
-        points = found.sample.resample(_FIRST_COUNT, rng)
+        return cls.from_sample(density, names, found.sample, found.checks(listed=False), rng)
+
+    @classmethod
+    def from_sample(
+        cls,
+        density: Density,
+        names: tuple[str, ...],
+        sample: Sample,
+        checks: dict[str, Check],
+        rng: Generator,
+    ) -> "Particles":
+        """Equally weighted points of the sample, and units that suit them."""
+        points = sample.resample(_FIRST_COUNT, rng)
         first = points.take(slice(LANDMARKS))
         points = burnt_in(density.evaluate, points, rng)
         white = Whitening.of(density, points)
         smooth = is_smooth(white.whitened(points.x), points.score @ white.root)
         units = white.turned(density, points).staggered(density, points)
-        return cls(density, names, points, first, units, found.checks(listed=False), smooth)
+        return cls(density, names, points, first, units, checks, smooth)
 
     def some(self, count: int, rng: Generator) -> Points:
         """Points drawn at random."""
@@ -142,7 +153,6 @@ class Particles:
 
     def stored(self) -> Stored:
         density = self.density
-        centre, root, inverse, _ = self.units
         details = describe(density) | {
             "names": self.names,
             "checks": as_json(self.checks),
@@ -150,7 +160,7 @@ class Particles:
         }
         return details, {
             "witness": witnesses(density, self.first.x, self.first.log_p),
-            "units": {"centre": centre, "root": root, "inverse": inverse},
+            "units": self.units.stored(),
             "particles": {"points": self.points.x, "first": self.first.x},
         }
 

@@ -8,9 +8,14 @@ from rbds.experiments.run import Run
 from rbds.targets import PAPER_NAMES
 
 BENCHMARKS = ("gmm40", "funnel", "many_well")
-SKEWED = ("skewed_1", "skewed_4", "skewed_15", "skewed_30", "skewed_60")
-FITTED = (*PAPER_NAMES, *BENCHMARKS, *SKEWED, "unequal_modes", "student", "ridge", "eight_schools")
-THRIFTY = ("rings", "eight_schools", "skewed_60")  # `rbds.sample` beside `rbds.fit`
+FITTED = (
+    *PAPER_NAMES,
+    *BENCHMARKS,
+    *("turned_wells", "bimodal_20", "skewed_60"),
+    *("unequal_modes", "student", "ridge", "eight_schools"),
+)
+# They are products in no axes. The ladder was built without a look at the last two.
+SPINS = ("ising", "spin_glass", "antiferromagnet", "dense_glass")
 FIELD = (
     "gmm40_50d",
     "students_50d",
@@ -25,13 +30,16 @@ FIELD = (
     "funnel",
     "many_well",
 )
-# The targets of the field that are Gaussians or products around each mode, and their rotations.
+# The targets of the field whose structure lies along their axes, and their rotations.
 TURNED = {
-    "gmm40_50d": "turned_gmm40_50d",
-    "students_50d": "turned_students_50d",
-    "log_gamma": "turned_log_gamma",
-    "wells_200": "turned_wells_200",
     "many_well": "turned_wells",
+    **{
+        name: f"turned_{name}"
+        for name in (
+            *("gmm40_50d", "students_50d", "log_gamma", "wells_200"),
+            *("funnel", "plates", "random_walk"),
+        )
+    },
 }
 # Targets whose box is their support.
 BOUNDED = ("needle", "aliases", "egg_box", "terraces", "rosenbrock", "log_gamma")
@@ -47,7 +55,7 @@ WIDTH_RATIOS = (1.0, 0.8, 0.6, 0.4)
 SMC_BUDGETS = {"gmm40": 5, "bimodal_20": 10, "many_well": 10, "funnel": 200, "turned_wells": 12}
 
 TRAPS = ("needle", "egg_box", "terraces", "tilted_banana", "centred_schools")
-# The settings that switch off each way of searching, and each later stage as a whole.
+# The settings that switch off each way of searching, and the mixture.
 DEVICES: dict[str, Options] = {
     "nothing": {},
     "lattice scan": {"lattice": False},
@@ -55,7 +63,15 @@ DEVICES: dict[str, Options] = {
     "peaks": {"peaks": False},
     "tempering": {"temper": False},
     "mixture": {"most_components": 1},
-    "corrector": {"train": False},
+}
+# For each later device, a target that it is there for, and the settings that switch it off.
+NEEDED: dict[str, tuple[str, Options]] = {
+    "turned axes": ("turned_wells", {"turn": False}),
+    "tables": ("many_well", {"product": False}),
+    "triangular map": ("turned_funnel", {"triangular": False, "turn": False}),
+    "diagonalisation": ("random_walk", {"diagonalisation": False}),
+    "Hamiltonian corrector": ("counts_1600", {"hamiltonian": False}),
+    "annealing": ("spin_glass", {"anneal": False}),
 }
 
 
@@ -68,13 +84,8 @@ def refined(target: str, seed: int = 0, **changes: Any) -> Run:
 
 
 def mixture_alone(target: str, seed: int = 0) -> Run:
-    """The control of `refined`: the same search and the same mixture, and no training."""
-    return refined(target, seed, train=False)
-
-
-def mixture_rival(target: str, seed: int = 0) -> Run:
-    """`rbds.fit`, with few draws, as it may fall back on annealing."""
-    return refined(target, seed, brief=True, draws=4000)
+    """The control of `refined`: the same search and the same mixture, and no corrector."""
+    return refined(target, seed, correct=False)
 
 
 def without(target: str, device: str) -> Run:
@@ -82,9 +93,9 @@ def without(target: str, device: str) -> Run:
     return refined(target, brief=True, **DEVICES[device])
 
 
-def turned(target: str) -> Run:
-    """A quick fit to a rotated benchmark. It may not anneal, which would take many minutes."""
-    return refined(TURNED[target], brief=True, n_eff=10_000, anneal=False, draws=10_000)
+def climbed(target: str, **switches: Any) -> Run:
+    """The fit that `rbds.sample` makes, and a fixed number of draws."""
+    return refined(target, brief=True, n_eff=10_000, draws=10_000, **switches)
 
 
 def smc_rival(target: str, seed: int) -> Run:
@@ -115,16 +126,15 @@ def missed_smc(dim: int, ratio: float, seed: int) -> Run:
 GROUPS = {
     "refined": lambda: every(refined, FITTED, TWO_SEEDS),
     "controls": lambda: every(mixture_alone, FITTED, TWO_SEEDS),
-    "rivals": lambda: [
-        *every(smc_rival, SMC_BUDGETS, TWO_SEEDS),
-        *every(mixture_rival, ["bimodal_20", "turned_wells"]),
-    ],
+    "rivals": lambda: every(smc_rival, SMC_BUDGETS, TWO_SEEDS),
     "devices": lambda: [
         *every(without, TRAPS, DEVICES),
         *every(without, ["five_modes_20"], ["nothing", "deflation"]),
+        *(climbed(target) for target, _ in NEEDED.values()),
+        *(climbed(target, **off) for target, off in NEEDED.values()),
     ],
-    "field": lambda: every(sampled, FIELD + THRIFTY, TWO_SEEDS),
-    "turned": lambda: every(turned, TURNED),
+    "field": lambda: [*every(sampled, FIELD, TWO_SEEDS), *every(sampled, SPINS)],
+    "turned": lambda: every(sampled, TURNED.values(), TWO_SEEDS),
     "coverage": lambda: every(sampled, COVERAGE_TARGETS, COVERAGE_SEEDS),
     "missed": lambda: [
         *every(missed, MISSED_DIMENSIONS, WIDTH_RATIOS, [False, True], FIVE_SEEDS),

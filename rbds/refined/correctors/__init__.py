@@ -1,1 +1,0 @@
-"""What may correct the mixture's draws without training a diffusion. Start at `choice.py`."""

@@ -1,1 +1,0 @@
-"""The kernel that corrects each component, its network and its training."""
