@@ -403,11 +403,10 @@ factor of two or three.
 
 def contenders(name):
     short = catalogue.with_loss if name in catalogue.LOSS_TARGETS else catalogue.lacking
-    mixture = catalogue.refined if name in catalogue.FITTED else catalogue.mixture_rival
     return {
         "no box, short": page.results([short(name, "")]),
         "tempering": page.results(catalogue.smc_rival(name, seed) for seed in two),
-        "`rbds.fit`": page.results([mixture(name)]),
+        "`rbds.fit`": page.results([catalogue.refined(name)]),
     }
 
 
@@ -428,11 +427,7 @@ for name in (*catalogue.LOSS_TARGETS, *catalogue.ABLATED):
         rows.append((label, errors, f"{seconds:.0f}"))
         typical.append(misses.mean())
     ours, smc, mixture = typical
-    if name == "turned_wells":
-        ess = rivals["`rbds.fit`"][0]["ess"]
-        page.claim(ess < 0.1, "rbds.fit has a low ESS")
-    else:
-        page.claim(mixture < 0.01, "rbds.fit is right where it knows the structure")
+    page.claim(mixture < 0.01, "rbds.fit is right where it knows the structure")
     page.claim(ours < 0.02, "the short diffusion has log c to 0.02")
     page.claim(
         smc > 0.5 if name == "funnel" else smc < 0.1,
@@ -442,8 +437,8 @@ page.table(("", r"error of $\log c$", "seconds"), rows)
 
 # %% [markdown]
 r"""
-**Where the target has a structure that it knows, `rbds.fit` wins outright.** It recognises that Bimodal-20 and Many-Well are
-products of independent parts, and it finds coordinates in which the funnel is normal. Turn the wells, and its ESS falls to a few percent.
+**Where the target has a structure that it knows, `rbds.fit` wins outright.** It recognises that Bimodal-20 and the wells, turned or not, are
+products of independent parts, and it finds coordinates in which the funnel is normal. So none of these four needs a diffusion.
 **Tempering alone gets $\log c$ to about a tenth or better** on all but the funnel, where it
 misses the neck. The short diffusion gets it to 0.02 on all four.
 

@@ -220,7 +220,7 @@ folded under "Show the code".
 
 ## Your own density
 
-If what you want is good draws from a model of your own, the package has a quicker sampler, `rbds.sample`. It is not the
-paper's method: it fits a mixture of Gaussians, and weights the draws. One chapter says
+If what you want is good draws from a model of your own, call `rbds.sample`. It fits a mixture of Gaussians, corrects that where it must, and keeps the
+paper's equation as its last resort. One chapter says
 [when to use which sampler](which_sampler.ipynb), and [a short manual](own_density.ipynb) follows the conclusion.
 """

@@ -3,8 +3,8 @@ r"""
 # Your own density
 
 This manual is for a reader who has a model and wants its posterior. It needs nothing from the
-chapters before it. `rbds.sample` fits a Gaussian mixture to your density $\pi$, corrects it if that
-helps, and weights the draws. It is [not the paper's method](which_sampler.ipynb). It also estimates
+chapters before it. There is one call to learn, `rbds.sample`. It fits a Gaussian mixture to your density $\pi$, [corrects that](refined.ipynb) as far as it must, with the paper's
+equation as its last resort, and weights the draws. It also estimates
 the constant $c=\int\pi$, which for a posterior is the *evidence*, and calls its logarithm `log_z`.
 
 ## One call
@@ -533,16 +533,17 @@ The density is checked before the fit, and an error names the cause and the cure
 ## Limits
 
 - **The parameters must be continuous, and at most 2,000.** Above about 250, the density must be close to a
-  Gaussian or a product around each of a few modes. For a larger hierarchical model, use NUTS.
+  Gaussian, or a product of the coordinates as you wrote them, around each of a few modes. For a larger hierarchical model, use NUTS.
 - **With `numpy=True` there may be at most 30.** A run then takes [tens of thousands of calls](#race-in-calls),
   and more near that limit. With gradients it takes a hundred thousand at least, and millions if they are cheap. So if `max_evaluations` is under a
   million, a torch function of up to 30 parameters is also fitted without gradients.
 - **No search finds every mode.** One that is [much narrower than another](#missed-mass) can be missed without a warning,
   above all in many dimensions or [without gradients](#thin-search). `draws.check()` says how narrow a one could hide.
-- **A model that the fit cannot learn is slow to draw from,** at up to a thousand gradients a draw. Printing the
-  sampler shows whether it has fallen back on such annealing.
+- **A model that no mixture fits is slow,** at up to five hundred gradients a draw, and may need minutes of training. The progress bar and
+  the printed sampler show which rung it has reached.
 - **There are no periodic parameters, and no blobs** of extra output. A mode across the ends of an angle's range counts as two.
-- **`device=` is untried on a GPU.** It needs float64, which Apple's MPS lacks.
+- **`device="cuda"` works, but is no faster on a cheap density,** as the batches are small. It was tested on one NVIDIA H100. It needs
+  float64, which Apple's MPS lacks.
 
 [The API reference](../pages/api.md) lists every option.
 """

@@ -2,7 +2,7 @@
 r"""
 # How it works
 
-`rbds.sample` and `rbds.fit` share one method, which this book calls *the refined sampler*. It is
+`rbds.fit` builds a sampler, and `rbds.sample` is that and a loop that draws. The method is
 importance sampling. Draw from a density $q$, called the *proposal*, and give each draw the weight
 $w=\pi/q$. The mean weight is then $c=\int\pi$, and weighted averages are averages under $\pi$. That is
 useful only if the weights are nearly equal, so the whole task is to build a good proposal. We judge one by
@@ -12,9 +12,18 @@ $$
 \mathrm{KL}(\pi\,\|\,q) = \mathbb E_\pi[\log w] - \log c .
 $$
 
-If $\log w$ is roughly normal, the ESS is about $e^{-2\,\mathrm{KL}}$. The proposal is built in three
-stages, and then [checked](trust.ipynb). `rbds/ladder/method.py` calls them in turn. Each stage has several parts, which we call *devices*.
+If $\log w$ is roughly normal, the ESS is about $e^{-2\,\mathrm{KL}}$. The fit climbs a *ladder* of ever dearer proposals,
+and stops at the first rung whose KL is small enough. A search gives a rough sample of $\pi$. A *reference* is fitted to that sample, in
+units that suit it. If the reference is too rough, three *correctors* are tried in turn, and the last of them solves the paper's equation.
+Whatever is kept is then [checked](trust.ipynb). Here is the whole method.
 """
+
+# %% tags=["remove-input"]
+from rbds.ladder.method import climb
+from rbds.report import page
+
+page.setup()
+page.source(climb)
 
 # %% tags=["hide-input"]
 import numpy as np
@@ -26,23 +35,21 @@ from rbds import targets
 from rbds.bench.black_boxes import shells
 from rbds.draws.weights import effective_share, log_mean
 from rbds.experiments import catalogue
-from rbds.ladder import cost_model
 from rbds.ladder.checking import reweigh
-from rbds.ladder.diffusion.kernel import Kernel, Shape
-from rbds.ladder.diffusion.training import train
+from rbds.ladder.correctors.hamiltonian import Hamiltonian
 from rbds.ladder.gradient_free.amis import Amis
 from rbds.ladder.gradient_free.fitting import refit, widened
 from rbds.ladder.mixture.stage import fit_mixture
 from rbds.ladder.problem import pose
-from rbds.ladder.proposal import Proposal, propose
+from rbds.ladder.proposal import Proposal
 from rbds.ladder.recipe import Recipe
 from rbds.mcmc.components import Components
 from rbds.mcmc.search import search
-from rbds.report import figures, page
+from rbds.report import figures
 from rbds.tools.randomness import categorical, log_normal
 
-page.setup()
-titles, spot = figures.TITLES, torch.tensor([0.0, 4.0]).double()
+titles = figures.TITLES
+spot = torch.tensor([0.0, 4.0]).double()
 
 
 def log_prob(x):  # c = 1
@@ -68,22 +75,20 @@ def ellipses(ax, components, colour):
 
 
 density, _, cloud, rng = pose(log_prob, 2)
-recipe = Recipe(most_components=4, triangular=False, arcsinh=False)
+recipe = Recipe(most_components=4, arcsinh=False).without_maps()
 found = search(density, cloud, recipe.plan, rng)
 sample, mixture = found.sample, None
 for _ in range(3):
     mixture = fit_mixture(density, sample, mixture, True, recipe, rng)
-    sample = reweigh(density, mixture.proposal, sample, recipe, rng)
-trained, *_ = train(
-    density, mixture.proposal, len(mixture.components), sample, recipe, rng
-)
+    sample = reweigh(density, mixture.proposal, sample, rng)
+corrected = mixture.proposal._replace(corrector=Hamiltonian(14, 0.3))
 
 toy = targets.Target("toy", 2, log_prob, box=((-4, 4), (-1.5, 6.5)))
 top, bottom = figures.panels(3, 2, height=2.15, sharey="row", height_ratios=[1.4, 1])
 stages = {
     "1. search": (Proposal(found.peaks), figures.MALA),
-    "2. mixture": (mixture.proposal, figures.OTHER),
-    "3. corrector": (trained, figures.REFINED),
+    "2. reference": (mixture.proposal, figures.OTHER),
+    "3. corrector": (corrected, figures.REFINED),
 }
 spreads = []
 for above, below, (title, (q, colour)) in zip(top, bottom, stages.items(), strict=True):
@@ -104,7 +109,7 @@ page.claim(spreads[0] > spreads[1] > spreads[2], "each stage narrows the weights
 # %% [markdown] tags=["caption"]
 r"""
 The three stages on a curved ridge with a spot, and the log weights after each. The search puts a
-Gaussian at each peak. The mixture, held here to four Gaussians, follows the ridge. The corrector bends
+Gaussian at each peak. The reference, held here to four Gaussians, follows the ridge. The corrector bends
 its draws to the target's contours. A perfect proposal would put every log weight at zero.
 """
 
@@ -123,7 +128,7 @@ page.source(search)
 
 # %% [markdown]
 r"""
-These are its devices. The last two are in `rbds/ladder/mixture/`, and only the refined sampler passes them in, as its `shortcut`.
+These are its devices. The last two are in `rbds/ladder/mixture/`, and only the ladder passes them in, as its `shortcut`.
 
 | Device | What it does |
 |---|---|
@@ -135,9 +140,14 @@ These are its devices. The last two are in `rbds/ladder/mixture/`, and only the 
 | Variational inference {cite:p}`salimans`, `shortcut.py` | It moves a Gaussian from a skewed peak to the mass, by regressing the score on $x$. |
 | Product proposal {cite:p}`lepage`, `product.py` | If $\pi$ is a product around a peak, it draws each coordinate from a table. |
 
-## 2. The mixture
+A product need not lie along the axes that you wrote. Suppose that $\log\pi(x)=\sum_i f_i(a_i\cdot x)$, for unknown directions $a_i$.
+Its Hessian at any point is then $\sum_i f_i''\,a_ia_i^\top$. Only the numbers $f_i''$ change from point to point, so one linear map makes all
+the Hessians diagonal at once. We whiten the Hessian near a peak, and take the eigenvectors that the others then share. The tables go along those axes, so a
+rotation or a shear of a product costs almost nothing.
 
-Next we fit a mixture of Gaussians to the particles. Each Gaussian is a *component*, with a mass $m_k$:
+## 2. The reference, and its units
+
+Unless tables will do, the reference is a mixture of Gaussians, fitted to the particles. Each Gaussian is a *component*, with a mass $m_k$:
 
 $$
 q(x) = \sum_k m_k\,N(x;\mu_k, L_kL_k^\top).
@@ -152,45 +162,40 @@ changes of coordinates, whose Jacobians join the weight. These files are in `rbd
 | Triangular map {cite:p}`parno_mpart`, `triangular.py` | It straightens funnels and ridges, by giving each coordinate a centre and a spread that depend on earlier ones. |
 | Non-centring {cite:p}`gorinova`, `noncentring.py` | It divides out a few scales that govern many correlated coordinates. |
 | Simultaneous diagonalisation {cite:p}`kleppe`, `diagonalisation.py` | It finds axes along which hidden variables are independent, whatever their scales are. |
+| Turned axes, `coordinates.py` | They make the Hessians at the particles as nearly diagonal as they can be, so that a triangular map can follow a rotated funnel. |
 | Arcsinh map, `arcsinh.py` | It draws in a heavy or skewed tail. |
 | Defensive components {cite:p}`hesterberg`, `defensive.py` | They cover the places where [chains find the mixture thin](trust.ipynb). |
 
-## 3. The corrector
+## 3. The correctors
 
-A *corrector* moves the mixture's draws nearer to $\pi$, and keeps their weights exact. Let $r_k(x)$ be the
+A *corrector* brings the draws nearer to $\pi$, and keeps their weights exact. There are three, in `rbds/ladder/correctors/`. Each is tried
+at ever greater length, and is kept only if it clearly lowers the KL. A proposal is also charged for any very large weights that
+[chains have found](trust.ipynb), since the KL hardly sees those.
+
+**Hamiltonian importance sampling** {cite:p}`caterini,geffner` comes first. Let $r_k(x)$ be the
 share of $q(x)$ that comes from component $k$. These shares sum to one, so they cut the target into
 *pieces* $\pi r_k$. If $q$ were perfect, each piece would be standard normal in its component's own coordinates,
-$y=L_k^{-1}(x-\mu_k)$ {cite:p}`wang_warp`. So a corrector has only to carry a standard normal to something
-that is nearly one. There are three, in `rbds/ladder/diffusion/` and `rbds/ladder/correctors/`.
-
-**The diffusion** is all that remains of the paper's idea. It noises each piece until it is normal, and one small
-network learns to reverse that. With particles at hand, it needs no BSDE. It learns the mean and variance of each step
-by regression, much as [the sampler with no box](adjoint.ipynb) does. That uses the
-target's score too {cite:p}`debortoli`, except at a hard edge, where it would mislead. The network is not tried in more than 128 dimensions.
-
-A draw picks a component, starts from a normal $y_n$, and takes the learned steps $b$ down to $y_0$. As in
-[the chapter on weights](weights.ipynb), we compare that path with the noising steps $f$:
+$y=L_k^{-1}(x-\mu_k)$ {cite:p}`wang_warp`. We give each draw a normal momentum $p$, and follow Hamilton's equations while the
+density changes slowly from that normal to the piece. This motion keeps volume, so the weight is simply
 
 $$
-\begin{aligned}
-w = {}& \frac{\pi(x)\,r_k(x)\det L_k}{m_k} \\
-&\times \frac{\prod_i f(y_{i+1}\mid y_i)}{N(y_n)\prod_i b(y_i\mid y_{i+1})}.
-\end{aligned}
+w = \frac{\pi(x)\,r_k(x)\det L_k\;N(p_{\rm end})}{m_k\,N(y_{\rm start})\,N(p_{\rm start})}.
 $$
 
-Averaging over the paths leaves the mass of piece $k$, and averaging over $k$ adds the pieces up to $c$. This holds for
-any components and any network, as we can check on the quartic with two careless components and no training.
+Averaging over the draws of one component leaves the mass of its piece, and averaging over $k$ adds the pieces up to $c$. This holds for
+any components and any steps, as we can check on the quartic with two careless components.
 """
 
 # %% tags=["hide-input"]
-quartic, labels = targets.get("quartic"), torch.arange(50_000) % 2
+quartic = targets.get("quartic")
+density, _, _, rng = pose(quartic.log_prob, 2)
 careless = Components(
     torch.tensor([0.5, 0.5]).double(),
     torch.tensor([[-0.5, 0], [0.7, 0.2]]).double(),
     torch.eye(2).double().repeat(2, 1, 1),
 )
-shape = Shape(levels=8, width=16, coordinate_width=0, learn_variance=True)
-x, log_ratio = propose(careless, Kernel(shape, torch.ones(2, 2), 0.3, rng), labels, rng)
+labels = torch.arange(50_000) % 2
+x, log_ratio = Hamiltonian(3, 0.1).draw(density.evaluate, careless, labels, rng)
 log_w = quartic.log_prob(x) + log_ratio + np.log(2)
 print(f"The weights give log c = {log_mean(log_w):.2f}. It is {quartic.log_z:.2f}.")
 assert abs(log_mean(log_w) - quartic.log_z) < 0.03
@@ -199,33 +204,30 @@ assert abs(log_mean(without_shares) - quartic.log_z) > 0.5
 
 # %% [markdown]
 r"""
-**Hamiltonian importance sampling** {cite:p}`caterini,geffner` has nothing to learn. It gives each draw a normal
-momentum $p$, and follows Hamilton's equations while the density changes slowly from the normal to the piece $\pi_k$.
-That motion keeps volume, so the weight is simply
+It costs about ten gradients a draw, and removes slight skews. But it cannot split one Gaussian into many modes.
 
-$$
-w = \frac{\pi_k(y_{\rm end})\,N(p_{\rm end})}{m_k\,N(y_{\rm start})\,N(p_{\rm start})}.
-$$
+**Annealed importance sampling** {cite:p}`neal_ais` can. Each draw takes its own Markov moves through the blends $q^{1-\beta}\pi^\beta$, as $\beta$ rises
+from 0 to 1, and its weight collects a factor $(\pi/q)^{\Delta\beta}$ at each stage. The size of each stage's step is tuned beforehand, so the draws stay
+independent. A walk has at most 128 stages of four gradients each.
 
-It costs about ten gradients a draw, and removes slight skews. Near a steep wall it needs more.
+**The solver** of [the sampler with no box](adjoint.ipynb) is the last rung. It sets the reference aside, and trains its reverse diffusion on the
+particles, in up to four rounds. That can take minutes. But annealing must find its way afresh for every draw, while the diffusion learns the way once.
+Neither is tried in more than 256 dimensions.
 
-**Annealed importance sampling** {cite:p}`neal_ais` is the last resort. It suits any model, but costs up to a
-thousand gradients a draw, and is not tried in more than 256 dimensions.
-
-## How `rbds.sample` saves time
+## When a rung is good enough
 
 A perfect proposal would save about $n\,(e^{2\,\mathrm{KL}}-1)$ draws on the way to $n$ effective ones. We price one
-more round of fitting at 200,000 draws, and `rbds.sample` stops when a round cannot repay that. But it aims for a KL
-of 0.25 at most, since wilder weights give no honest error bar. If the checks then find fault, it drops the draws and
-makes a full fit. The prices are counts and not seconds, so a seed still repeats a run.
+more round of fitting at 200,000 draws, and the rounds stop when another cannot repay that. `rbds.sample` knows your $n$, and `rbds.fit`
+assumes ten million. But a KL above 0.35 always calls for a corrector, since wilder weights give no honest error bar, and one above 0.85 calls for the next rung.
+The prices are counts and not seconds, so a seed still repeats a run.
 
-By the same prices, training the diffusion cannot repay fewer than about {glue:text}`repaying` effective draws,
-however costly the density is. That is a rule of ours, and not a measurement.
+The rounds also stop when two in a row neither lower the KL nor raise $\log c$. If the search has met more than 128 peaks, no change of coordinates is tried, as none could
+join them. So the fit soon learns that a mixture will not do.
 
 (without-gradients)=
 ## Without gradients
 
-With `numpy=True`, each call may be costly, so the fit throws no value away, and trains no diffusion. The code is in
+With `numpy=True`, each call may be costly, so the fit throws no value away, and uses none of those correctors. The code is in
 `rbds/ladder/gradient_free/`.
 
 It works in rounds, of which round $t$ takes $n_t$ draws from a proposal $q_t$. Every draw so far gets the weight
@@ -256,7 +258,7 @@ amis, betas, mixture = Amis.empty(prior).after(density, prior, 2000, rng), [0.0]
 while betas.count(1.0) < 4:
     betas.append(amis.coldest(betas[-1], 400))
     mixture = refit(
-        density, amis, betas[-1], mixture, Recipe(diagonalisation=False), rng
+        density, amis, betas[-1], mixture, Recipe(turn=False, diagonalisation=False), rng
     )
     amis = amis.after(density, plain := widened(mixture, 0.2), 1000, rng)
 screened = amis.screened(plain, rng)
@@ -276,7 +278,6 @@ for name, proposal in proposals.items():
     )
 page.table(("", "ESS", "mean weight over $c$"), rows)
 page.claim(rows[1][1] > 2 * rows[0][1] > 2 * rows[2][1], "only a good screen helps")
-page.quote(repaying=f"{round(cost_model._TRAINING_VALUES / np.expm1(2), -3):,.0f}")
 
 # %% [markdown]
 r"""
@@ -284,8 +285,7 @@ A good screen gets more from each call. A wrong one wastes calls, but its mean w
 
 ## What the devices buy
 
-We switch off four of the ways of searching in turn. Then we hold the mixture to one component, and last we drop
-the corrector. The five targets are built to be
+We switch off four of the ways of searching in turn. Then we hold the mixture to one component. The five targets are built to be
 traps, and each is of another kind. They have a narrow peak (Needle), many modes (Egg box), no gradient (Terraces), a
 long tail (Tilted banana) and a funnel (Centred schools). The table gives the ESS on one seed. A run is marked as
 *wrong* if its $\log c$ is off by over four standard errors.
@@ -354,9 +354,40 @@ peaks, the ESS on the needle stays high while much of the mass is missing, and n
 can each be left out on these five traps. But on a sixth, five modes in twenty dimensions, the fit loses
 {glue:text}`undeflated` of the mass without deflation, just as silently.
 
-These traps are small, and none of them needs tempering or a corrector. [The corrector matters](which_sampler.ipynb)
-in more dimensions. So an idle row does not show that a device is needless, and the table says nothing of the other
-devices, such as the product proposal and the changes of coordinates.
+These traps are small, and none of them needs tempering or a corrector. So for each of the later devices we take a target that it is there for, and
+switch it off. The table gives the seconds to 10,000 effective draws on one seed, with the fit included, and the rung at which the ladder stopped.
+"""
+
+# %% tags=["hide-input"]
+RUNGS = {"NoneType": "reference", "Annealing": "annealing", "Solver": "solver"}
+
+
+def seconds(record):
+    return record["fit_seconds"] + record["draw_seconds"] / record["ess"]
+
+
+def outcome(record):
+    rung = RUNGS.get(record["corrector"], record["corrector"])
+    return f"{seconds(record):.0f} ({rung}{', warns' * warns(record)})"
+
+
+rows = []
+for device, (name, off) in catalogue.NEEDED.items():
+    whole = page.result(catalogue.climbed(name))
+    lacking = page.result(catalogue.climbed(name, **off))
+    rows.append((device, titles[name], outcome(whole), outcome(lacking)))
+    page.claim(not (wrong(whole) or warns(whole)), "the whole ladder is right")
+    page.claim(warns(lacking) or not wrong(lacking), "no device's loss is silent")
+    page.claim(
+        warns(lacking) or seconds(lacking) > 2 * seconds(whole),
+        "without each device, the ladder takes twice as long or warns",
+    )
+page.table(("device", "target", "with it", "without it"), rows)
+
+# %% [markdown]
+r"""
+Without any one of these, the ladder takes at least twice as long, or warns. Usually a higher rung makes up for the loss, which is what a ladder is for.
+Each target was chosen to need its device, so the table does not say how often that happens.
 
 [Where the ideas come from](../pages/credit.md) compares each device with its source.
 """

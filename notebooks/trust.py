@@ -124,7 +124,7 @@ With defensive components, that falls to {glue:text}`low_after`.
 
 ## The checks
 
-Whatever a sampler knows against its draws is listed by `draws.check()`, and that holds for all five samplers
+Whatever a sampler knows against its draws is listed by `draws.check()`, and that holds for every sampler
 of this book. A *failed* check gives a warning, and nothing else does. A *doubtful* one gives none, but its
 error bars may be a little too small.
 
@@ -146,7 +146,6 @@ A few more appear only when they have something to say.
 | outside the box | the draws lack mass that lies outside the box that you gave |
 | finished | the fit was interrupted, or ran out of evaluations |
 | n_eff | `rbds.sample` ended with fewer effective draws than you asked for |
-| first fit | `rbds.sample` fitted twice, and the first fit had found more mass |
 
 Pareto $k$ is the shape of a Pareto law fitted to the largest weights {cite:p}`vehtari_psis`. The published
 limit is for smoothed weights. Ours are raw, so for $n$ draws we use the lower limit $0.7\,(1-1/\log_{10}n)$. At that limit, two
@@ -166,15 +165,15 @@ def far_needle(x):
 
 centres = 8 * normal(seeded(0), 300, 12)
 schools, cauchy = targets.get("centred_schools"), targets.get("cauchy")
-bare = Recipe(0.1, defensive=False, train=False)
+bare = Recipe(0.1, defensive=False, correct=False)
 cases = {  # the density, its dimension, its log c, and the fit's recipe
     "a funnel, in plain coordinates": (
         *(schools.log_prob, 10, schools.log_z),
-        bare._replace(most_components=4, triangular=False, noncentring=False),
+        bare._replace(most_components=4).without_maps(),
     ),
     "heavy tails, with one Gaussian": (
         *(cauchy.log_prob, 4, cauchy.log_z),
-        bare._replace(most_components=1, product=False, arcsinh=False),
+        bare._replace(most_components=1, product=False, arcsinh=False).without_maps(),
     ),
     "300 modes, with a short search": (
         *(lambda x: log_normal(x[:, None] - centres).logsumexp(1), 12, np.log(300)),
@@ -238,7 +237,7 @@ page.claim(distances.max() < 4.5, "the figure shows every run")
 # %% [markdown]
 r"""
 The band holds {glue:text}`covered` of the hundred runs. The Cauchy law flatters the sampler, as its fit is nearly
-exact. `rbds.sample` looks at the weights to decide when to stop, so its estimate is not strictly unbiased.
+exact. `rbds.sample` looks at the weights to decide when to stop, and draws on while a few of them rule the rest. So its estimate is not strictly unbiased.
 
 (harder-targets)=
 ## Harder targets
@@ -282,40 +281,36 @@ page.table(("", "dim.", "ESS", r"worst error of $\log c$", "seconds"), rows)
 # %% [markdown]
 r"""
 Every $\log c$ is within 0.03, and no run warns. But we built the sampler while looking at these
-targets, so this is no blind test. Moreover, five of them are Gaussians or products around each mode, which
-the fit recognises, and real posteriors seldom are. So we rotate those five, and fit each once more. These
-fits get no bounds, and may not use annealing, which takes many minutes.
+targets, so this is no blind test. Moreover, eight of them have a structure that lies along their axes, and real posteriors seldom do.
+So we rotate those eight, and fit each twice more, with no bounds.
 """
 
 # %% tags=["hide-input"]
-turned = {name: page.result(catalogue.turned(name)) for name in catalogue.TURNED}
-misses = {
-    n: r["log_z"] - targets.get(catalogue.TURNED[n]).log_z for n, r in turned.items()
-}
-page.table(
-    ("rotated", "ESS", r"error of $\log c$", "warns"),
-    [
-        (
-            titles[n],
-            f"{r['ess']:.3f}",
-            f"{misses[n]:z.2f}".replace("-", "−"),
-            "yes" if warns(r) else "no",
-        )
-        for n, r in turned.items()
-    ],
-)
-wrong = [
-    name for name in turned if abs(misses[name]) > 0.03 or turned[name]["ess"] < 0.1
-]
-page.claim(
-    len(wrong) == 3 and wrong == [name for name in turned if warns(turned[name])],
-    "three rotated benchmarks fail, and all three warn",
-)
+rows = []
+slowing = {}
+for name, turned in catalogue.TURNED.items():
+    plain, rotated = (
+        page.results(catalogue.sampled(target, s) for s in catalogue.TWO_SEEDS)
+        for target in (name, turned)
+    )
+    worst = abs(page.values(rotated, "log_z") - targets.get(turned).log_z).max()
+    before, after = (page.values(runs, "seconds").mean() for runs in (plain, rotated))
+    slowing[name] = after / before
+    ess = float(page.values(rotated, "ess").mean())
+    rows.append((titles[name], ess, f"{worst:.3f}", f"{slowing[name]:.1f}"))
+    page.claim(worst < 0.05, "the rotated benchmarks are right")
+    page.claim(not any(map(warns, rotated)), "no rotated benchmark warns")
+page.table(("rotated", "ESS", r"worst error of $\log c$", "times as long"), rows)
+scaled = [slowing.pop(name) for name in ("funnel", "plates", "random_walk")]
+page.claim(max(slowing.values()) < 2, "a rotation costs the first five little")
+page.claim(min(scaled) > 1.3, "a rotation slows the three with a scale")
+page.quote(slowest=f"{max(scaled):.0f}")
 
 # %% [markdown]
 r"""
-**Three of the five then fail,** with hardly any effective draws, and each of those warns. For such a target, try
-[another sampler](which_sampler.ipynb).
+All eight are still right, and none warns. The first five are Gaussians or products around each mode, and the fit [finds their axes](refined.ipynb) at
+little cost. In the last three, a scale governs the other coordinates. The fit finds such axes only roughly, and takes up to {glue:text}`slowest` times as long.
+A rotation also hides a product whose only marks are kinks or walls, as those leave no trace in a Hessian. A corrector then has to do the work.
 
 (missed-mass)=
 ## Modes of unequal width

@@ -2,8 +2,8 @@
 r"""
 # Which sampler to use
 
-We have built three samplers that solve the paper's equation. The package has two more calls,
-`rbds.sample` and `rbds.fit`, for a reader who simply wants good draws. This chapter sets all five
+We have built three samplers that solve the paper's equation. For a reader who simply wants good draws, the package has
+one more call, `rbds.sample`, which tries cheaper things first and keeps that equation as its last resort. This chapter sets them
 side by side, and says when another tool would serve you better.
 
 > **What you need.** [Weights](weights.ipynb) and the ESS, [the mended sampler](mended.ipynb), and
@@ -13,21 +13,17 @@ side by side, and says when another tool would serve you better.
 
 | If you want | Use |
 |---|---|
-| to study the paper, or to test a change to it | `rbds.paper.fit` |
-| the paper's kind of training, with better draws, on a small target whose box you know | `rbds.mended.fit` |
-| a diffusion sampler with no box, in up to 256 dimensions | `rbds.bsde.fit` |
-| draws and $\log c$ for your own model, soon | `rbds.sample` |
-| a sampler for your own model that you can save, and draw from many times | `rbds.fit` |
+| draws and $\log c$ for your own model | `rbds.sample` |
+| to study the paper, or to test a change to it | `rbds.paper.fit`, or `rbds.mended.fit` |
+| to study a diffusion sampler that needs no box | `rbds.bsde.fit` |
 | draws from a large model with one mode, and no $\log c$ | NUTS |
-| a quick answer for very many modes with no simple structure | tempered SMC |
 
-## Two calls that are not the paper's method
+## A ladder, with the paper's equation on top
 
-**`rbds.sample` and `rbds.fit` solve no BSDE.** They search for the target's modes, fit a mixture of
-Gaussians, draw from it, and weight the draws. If the mixture fits poorly, they add a *corrector*,
-which moves each draw nearer to the target. `rbds.fit` first tries a small diffusion as its corrector.
-`rbds.sample` fits only as much as the draws that you ask for will repay, and so it almost never
-trains one. Neither needs a box, as this call on the paper's rings shows.
+`rbds.sample` searches for the target's modes, fits a *reference* of Gaussians or tables, and weights its draws. If the reference fits poorly, it adds
+a *corrector*, which moves each draw nearer to the target by gradient steps. Only if that is not enough does it train the diffusion of
+`rbds.bsde.fit`. So **on most targets it solves no BSDE.** The fit alone is `rbds.fit`, which returns a sampler that you can save.
+It needs no box, as this call on the paper's rings shows.
 """
 
 # %% tags=["nbval-ignore-output"]
@@ -117,10 +113,9 @@ page.table(
         for k in runs
     ],
 )
-steps = [page.values(records, "train_steps") for records in runs["rbds.fit"]]
 page.claim(
-    [n for n, counts in zip(names, steps, strict=True) if counts.any()] == ["rings"],
-    "five of the six targets train no diffusion",
+    all(r["corrector"] == "NoneType" for records in runs["rbds.fit"] for r in records),
+    "the six targets need no corrector",
 )
 page.claim(
     max(over_floor["mixture alone"].max(), over_floor["rbds.fit"].max()) < 1.5,
@@ -131,19 +126,13 @@ page.claim(
     < over_floor["the paper's, tuned"].max() / 2,
     "our two BSDE samplers are more even than the paper's",
 )
-page.quote(
-    rings_alone=median(stored(catalogue.mixture_alone, "rings"), "ess"),
-    rings_fit=median(stored(catalogue.refined, "rings"), "ess"),
-)
 
 # %% [markdown]
 r"""
 The table gives the median over the targets, with the range in brackets. Stored runs may come from different
 processors, so their times are good only to a factor of two or three. The mended sampler and
 `rbds.bsde.fit` avoid the large errors that the paper's method makes on some targets. `rbds.fit` is
-close to exact draws on all six, but so is the mixture alone. Indeed, **on five of the six,
-`rbds.fit` trains no diffusion at all**, because the mixture is already good enough. On the rings,
-training only raises the ESS from {glue:text}`rings_alone` to {glue:text}`rings_fit`. So these targets
+close to exact draws on all six, but so is the mixture alone. Indeed, **on all six the ladder stops at its reference.** So these targets
 are too easy to show that a diffusion is needed.
 
 ## On harder targets, it depends on their structure
@@ -158,19 +147,11 @@ Funnel-10, one coordinate sets the spread of nine others, so that the density na
 harder = {
     name: {
         "`rbds.bsde.fit`": stored(catalogue.bsde, name, [0]),
-        "`rbds.sample`": stored(catalogue.sampled, name)
-        if name in catalogue.FIELD
-        else None,
         "`rbds.fit`": stored(catalogue.refined, name),
         "mixture alone": stored(catalogue.mixture_alone, name),
         "tempering alone": stored(catalogue.smc_rival, name),
     }
-    for name in catalogue.BENCHMARKS
-}
-harder["turned_wells"] = {
-    "`rbds.bsde.fit`": stored(catalogue.bsde, "turned_wells", [0]),
-    "`rbds.fit`": stored(catalogue.mixture_rival, "turned_wells", [0]),
-    "tempering alone": stored(catalogue.smc_rival, "turned_wells"),
+    for name in (*catalogue.BENCHMARKS, "turned_wells")
 }
 rows = []
 for name, rivals in harder.items():
@@ -182,18 +163,9 @@ for name, rivals in harder.items():
             rows.append((label, f"{error(records, name):.3f}", ess, float(seconds)))
 page.table(("", r"error of $\log c$", "ESS", "seconds"), rows)
 
-for name in catalogue.BENCHMARKS:
-    alone = median(harder[name]["mixture alone"], "ess")
+for rivals in harder.values():
+    alone = median(rivals["mixture alone"], "ess")
     page.claim(alone > 0.9, "the mixture alone is enough")
-turned = harder["turned_wells"]
-page.claim(
-    median(turned["`rbds.fit`"], "ess")
-    < 0.1
-    < 0.5
-    < median(turned["`rbds.bsde.fit`"], "ess")
-    and error(turned["tempering alone"], "turned_wells") < 0.1,
-    "on the turned wells rbds.fit fails, and the other two do not",
-)
 page.claim(
     error(harder["funnel"]["tempering alone"], "funnel") > 0.3
     and error(harder["gmm40"]["tempering alone"], "gmm40") < 0.05,
@@ -202,103 +174,42 @@ page.claim(
 
 # %% [markdown]
 r"""
-The figures are means of two seeds, except that `rbds.bsde.fit` has one, as has `rbds.fit` on the
-turned wells. On the three benchmarks the mixture is again enough, because each has a structure that
+The figures are means of two seeds, except that `rbds.bsde.fit` has one. The reference is again enough, because each of these has a structure that
 the fit recognises. GMM-40 is itself a mixture, a change of coordinates makes the funnel Gaussian, and
-Many-Well can be drawn one coordinate at a time. Tempering does well on GMM-40, but it misses the
+Many-Well can be drawn one coordinate at a time, along whatever axes. Tempering does well on GMM-40, but it misses the
 funnel's neck, and gives no sign of that.
 
-The rotation hides the product, and then `rbds.fit` has very few effective draws. Tempering does not
-depend on the axes, and nor does `rbds.bsde.fit`, which takes most of a minute, and gives independent draws with
-an error bar. So **try `rbds.sample` first, and turn to one of those two if it warns of a low ESS.**
+## Where no mixture fits
 
-## When a corrector matters
-
-A mixture also struggles when the target is a little skewed in each of many directions, since the
-small errors add up. Skewed-$n$ is such a family of targets, in $n$ dimensions.
+The four models of spins from [the chapter on the sampler with no box](adjoint.ipynb) have very many modes, and are products in no axes. Here the ladder must
+climb. We give the seconds to 10,000 effective draws, fit included, on one seed. The ladder was tuned on the first two.
 """
 
 # %% tags=["hide-input"]
-skewed = catalogue.SKEWED
-dims = [rbds.targets.get(name).dim for name in skewed]
-ax = figures.panels(height=2.8)
-ess = {}
-for label in ("rbds.fit", "mixture alone"):
-    make, _, colour, marker = samplers[label]
-    ess[label] = {n: page.values(stored(make, n), "ess") for n in catalogue.FITTED}
-    shares = np.array([ess[label][name] for name in skewed])
-    ax.plot(dims, shares, marker, color=colour, markersize=4)
-    ax.plot(dims, np.median(shares, 1), color=colour, label=label)
-figures.label(ax, "dimension", "ESS", ylim=(0, 1.04), xticks=dims)
-
-# %% [markdown] tags=["caption"]
-r"""
-The ESS on the skewed targets, with a mark for each of two seeds. The mixture alone fades as the
-dimension grows, and the corrector makes up much of the loss.
-"""
-
-
-# %% tags=["hide-input"]
-def seconds_to_10000(records):
-    """The time to 10,000 effective draws, fit included, scaled from the stored draws."""
-    count = page.values(records, "run", "settings", "draws")
-    effective = count * page.values(records, "ess")
-    drawing = page.values(records, "draw_seconds") * 10_000 / effective
-    return float(np.median(page.values(records, "fit_seconds") + drawing))
-
-
 rows = []
-seconds = {}
-for name in catalogue.THRIFTY:
-    quick = stored(catalogue.sampled, name)
-    seconds[name] = [median(quick, "seconds")] + [
-        seconds_to_10000(stored(make, name))
-        for make in (catalogue.refined, catalogue.mixture_alone)
-    ]
-    shares = [median(quick, "ess"), *(np.median(ess[k][name]) for k in ess)]
-    cells = zip(map(page.number, seconds[name]), map(page.number, shares), strict=True)
-    rows.append((titles[name], *(f"{time} ({share})" for time, share in cells)))
-    page.claim(seconds[name][0] < seconds[name][1], "rbds.sample is the faster")
+for name in catalogue.SPINS:
+    (ladder,) = stored(catalogue.sampled, name, [0])
+    (diffusion,) = stored(catalogue.bsde, name, [0])
+    effective = diffusion["ess"] * diffusion["run"]["settings"]["draws"]
+    drawing = diffusion["draw_seconds"] * 10_000 / effective
+    seconds = ladder["seconds"], diffusion["fit_seconds"] + drawing
+    errors = [f"{error([record], name):.3f}" for record in (ladder, diffusion)]
+    rows.append((titles[name], seconds[0], errors[0], seconds[1], errors[1]))
+    verdicts = [verdict for _, verdict in ladder["checks"].values()]
+    page.claim(
+        error([ladder], name) < 0.05 and "failed" not in verdicts,
+        "the ladder is right on the spins, with no warning",
+    )
+    page.claim(seconds[0] < seconds[1], "the ladder is the sooner")
 page.table(
-    (
-        "seconds to 10,000 effective draws (ESS)",
-        "`rbds.sample`",
-        "`rbds.fit`",
-        "mixture alone",
-    ),
+    ("", "`rbds.sample`", r"its error of $\log c$", "`rbds.bsde.fit`", "its error"),
     rows,
-)
-rows = []
-for name in sorted(catalogue.FITTED, key=lambda name: rbds.targets.get(name).dim):
-    records, dim = stored(catalogue.refined, name), rbds.targets.get(name).dim
-    full, alone = (float(np.median(ess[k][name])) for k in ess)
-    costs = median(records, "fit_seconds"), median(records, "evaluations") / 1e6
-    rows.append((titles[name], dim, alone, full, f"{error(records, name):.3f}", *costs))
-    if name in skewed and dim >= 15:
-        trained = page.values(records, "train_steps").all()
-        page.claim(trained and full > alone + 0.2, "from 15 dimensions, training gains")
-    else:
-        page.claim(alone > 0.8, "elsewhere the mixture alone is enough")
-page.table(
-    (
-        "",
-        "dim.",
-        "ESS alone",
-        "ESS in full",
-        r"error of $\log c$",
-        "seconds",
-        "million calls",
-    ),
-    rows,
-    folded="The mixture alone and the full fit, on every target",
 )
 
 # %% [markdown]
 r"""
-From fifteen dimensions on, `rbds.fit` gains much by training, though we have only this family to go
-on. But a better ESS need not save time. `rbds.sample` corrects its draws with a few gradient steps
-each, which need no training, and it reaches 10,000 effective draws sooner. The diffusion needs no
-gradient once it is trained, so it suits a costly density from which you want very many draws.
+The ladder is right on all four, with no warning, and it gets there sooner than the diffusion. Its corrector here is annealing, which gives each draw a Markov chain of its own, and
+[needs no training](refined.ipynb). So even these targets do not call for the last rung. It is there for a target on which those chains mix too slowly.
 
 ## When to use NUTS or SMC
 
@@ -335,9 +246,7 @@ page.table(
 one_mode = {"eight_schools", "cancer", "digits", "skewed_60"}
 page.claim(right[racers[1]] == one_mode, "NUTS is right with one mode and no neck")
 page.claim(set(races) - right[racers[2]] == {"funnel"}, "SMC misses only the funnel")
-page.claim(
-    set(races) - right[racers[0]] == {"turned_wells"}, "we miss only the turned wells"
-)
+page.claim(set(races) == right[racers[0]], "we are right on all")
 page.claim(
     all(waits(n, racers[1])[1] < 2 * waits(n, racers[0])[0] for n in one_mode),
     "once compiled, NUTS is about as fast or faster",
@@ -347,16 +256,14 @@ page.claim(
 r"""
 NUTS is right on the targets that have one mode and no neck, and once compiled it is about as fast as
 `rbds.sample`, or faster. Choose it for such a model if you will fit it many times, or if it has more
-than about 250 parameters, and if you do not need $\log c$. SMC is right on all but the funnel, and is
-the only one of the three to manage the turned wells.
+than about 250 parameters, and if you do not need $\log c$. SMC is right on all but the funnel.
 
 ## Recap
 
 - The three BSDE samplers are for studying and extending the paper's idea. Of them, `rbds.bsde.fit` goes
   furthest.
-- `rbds.sample` is the first thing to try on your own model. It is not the paper's method, and its Gaussian
-  mixture does most of the work.
-- NUTS suits large models with one mode, and SMC suits many modes with no structure.
+- `rbds.sample` is the call for your own model. Its lower rungs do most of the work, and the paper's equation is its last resort.
+- NUTS suits large models with one mode.
 
 ## Further reading
 

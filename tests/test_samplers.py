@@ -60,7 +60,7 @@ def test_a_seed_repeats_and_the_global_generator_is_left_alone(fit):
 
 @each
 def test_every_tensor_is_made_on_the_device_that_was_asked_for(fit):
-    # With no GPU at hand, make the default device a wrong one: a stray tensor then fails.
+    # So that this needs no GPU, make the default device a wrong one: a stray tensor then fails.
     with torch.device("meta"):
         draws = fit(device="cpu").sample(200, seed=0)
         assert draws.resample(5, seed=0).device.type == "cpu" and len(draws.summary()) == 3

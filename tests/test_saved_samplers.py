@@ -470,6 +470,26 @@ def test_a_prior_that_the_file_could_not_hold_is_asked_for():
         load("own-prior-v6", prior=None)
 
 
+def sheared_wells(x):
+    """The shear keeps volume, and so log Z."""
+    return wells(x + x.roll(1, 1) * x.new_tensor([0, 0.5, -0.7]))
+
+
+@pytest.mark.parametrize(
+    ("name", "log_prob", "part", "ess"),
+    [
+        ("turns-v7", sheared_wells, "no corrector", 0.95),
+        ("walk-v7", wells, "annealing", 0.2),
+        ("solver-v7", wells, "diffusion", 0.4),
+    ],
+)
+def test_the_rungs_of_format_7_draw_as_well_as_they_did(name, log_prob, part, ess):
+    sampler = rbds.load(FIXTURES / f"{name}.rbds", log_prob)
+    draws = sampler.sample(3 * BATCH, seed=0)
+    assert part in repr(sampler) and draws.ess > ess
+    assert_follows(draws, Truth(3 * WELL.log_z, [], []))
+
+
 def walled(x):
     """A standard normal, and the foot of a second mode that lies where the function is NaN."""
     both = torch.logaddexp(-(x[:, 0] ** 2) / 2, -((x[:, 0] + 12) ** 2) / 2)

@@ -38,7 +38,10 @@ def fit(
     checkpoint: FilePath | None = None,
     max_evaluations: int | None = None,
 ) -> Sampler:
-    """Fit a diffusion sampler to a density that is known up to a constant.
+    """Fit a sampler to a density that is known up to a constant.
+
+    It tries ever dearer proposals, and keeps the first that is good enough: tables or a mixture of
+    Gaussians, a Hamiltonian corrector, annealing, and the diffusion of `rbds.bsde.fit`.
 
     Args:
         log_prob: The log-density, from a tensor (n, dim) to a tensor (n,), in torch operations.

@@ -69,7 +69,7 @@ class Sampler:
     Attributes:
         names: The names of the coordinates.
         evaluations: At how many points the fit evaluated the density.
-        train_steps: How many optimiser steps it took.
+        train_steps: How many steps its diffusion was trained for, if it has one.
         components: Into how many nearly Gaussian pieces it cut the density.
         charts: Another name for `components`.
         stopped: Whether `max_evaluations` or Ctrl-C ended the fit before it was finished.

@@ -1,4 +1,4 @@
-"""The whole gradient-free method on one screen. Its stages are those of `ladder.method`."""
+"""The whole gradient-free method on one screen."""
 
 from torch import Generator
 
