@@ -472,7 +472,7 @@ def test_a_prior_that_the_file_could_not_hold_is_asked_for():
 
 def sheared_wells(x):
     """The shear keeps volume, and so log Z."""
-    return wells(x + x.roll(1, 1) * x.new_tensor([0, 0.5, -0.7]))
+    return wells(x + x.roll(-1, 1) * x.new_tensor([0.5, -0.7, 0]))
 
 
 @pytest.mark.parametrize(
