@@ -539,7 +539,7 @@ The density is checked before the fit, and an error names the cause and the cure
   million, a torch function of up to 30 parameters is also fitted without gradients.
 - **No search finds every mode.** One that is [much narrower than another](#missed-mass) can be missed without a warning,
   above all in many dimensions or [without gradients](#thin-search). `draws.check()` says how narrow a one could hide.
-- **A model that no mixture fits is slow,** at up to five hundred gradients a draw, and may need minutes of training. The progress bar and
+- **A model that no mixture fits is slow,** at up to a thousand gradients a draw, and may need minutes of training. The progress bar and
   the printed sampler show which rung it has reached.
 - **There are no periodic parameters, and no blobs** of extra output. A mode across the ends of an angle's range counts as two.
 - **`device="cuda"` works, but is no faster on a cheap density,** as the batches are small. It was tested on one NVIDIA H100. It needs

@@ -15,7 +15,8 @@ $$
 If $\log w$ is roughly normal, the ESS is about $e^{-2\,\mathrm{KL}}$. The fit climbs a *ladder* of ever dearer proposals,
 and stops at the first rung whose KL is small enough. A search gives a rough sample of $\pi$. A *reference* is fitted to that sample, in
 units that suit it. If the reference is too rough, three *correctors* are tried in turn, and the last of them solves the paper's equation.
-Whatever is kept is then [checked](trust.ipynb). Here is the whole method.
+Whatever is kept is then [checked](trust.ipynb). Here is the whole method, and the sections below explain its parts. In it, `tail` holds
+points at which the reference has large weights, and `ROUGH` is a KL of 0.85.
 """
 
 # %% tags=["remove-input"]
@@ -162,13 +163,13 @@ changes of coordinates, whose Jacobians join the weight. These files are in `rbd
 | Triangular map {cite:p}`parno_mpart`, `triangular.py` | It straightens funnels and ridges, by giving each coordinate a centre and a spread that depend on earlier ones. |
 | Non-centring {cite:p}`gorinova`, `noncentring.py` | It divides out a few scales that govern many correlated coordinates. |
 | Simultaneous diagonalisation {cite:p}`kleppe`, `diagonalisation.py` | It finds axes along which hidden variables are independent, whatever their scales are. |
-| Turned axes, `coordinates.py` | They make the Hessians at the particles as nearly diagonal as they can be, so that a triangular map can follow a rotated funnel. |
+| Joint diagonalisation {cite:p}`cardoso_jacobi`, `coordinates.py` | It turns the axes until the Hessians at the particles are as nearly diagonal as they can be, so that a triangular map can follow a rotated funnel. |
 | Arcsinh map, `arcsinh.py` | It draws in a heavy or skewed tail. |
 | Defensive components {cite:p}`hesterberg`, `defensive.py` | They cover the places where [chains find the mixture thin](trust.ipynb). |
 
 ## 3. The correctors
 
-A *corrector* brings the draws nearer to $\pi$, and keeps their weights exact. There are three, in `rbds/ladder/correctors/`. Each is tried
+A *corrector* brings the draws of Gaussians nearer to $\pi$, and keeps their weights exact. Tables need none, as they are kept only if they fit well. There are three, in `rbds/ladder/correctors/`. Each is tried
 at ever greater length, and is kept only if it clearly lowers the KL. A proposal is also charged for any very large weights that
 [chains have found](trust.ipynb), since the KL hardly sees those.
 
@@ -208,7 +209,8 @@ It costs about ten gradients a draw, and removes slight skews. But it cannot spl
 
 **Annealed importance sampling** {cite:p}`neal_ais` can. Each draw takes its own Markov moves through the blends $q^{1-\beta}\pi^\beta$, as $\beta$ rises
 from 0 to 1, and its weight collects a factor $(\pi/q)^{\Delta\beta}$ at each stage. The size of each stage's step is tuned beforehand, so the draws stay
-independent. A walk has at most 128 stages of four gradients each.
+independent. A walk has at most 128 stages of eight gradients each. Every gradient must also pay for the reference, so a walk starts from one plain Gaussian
+unless the reference is far better than that.
 
 **The solver** of [the sampler with no box](adjoint.ipynb) is the last rung. It sets the reference aside, and trains its reverse diffusion on the
 particles, in up to four rounds. That can take minutes. But annealing must find its way afresh for every draw, while the diffusion learns the way once.
@@ -216,10 +218,9 @@ Neither is tried in more than 256 dimensions.
 
 ## When a rung is good enough
 
-A perfect proposal would save about $n\,(e^{2\,\mathrm{KL}}-1)$ draws on the way to $n$ effective ones. We price one
-more round of fitting at 200,000 draws, and the rounds stop when another cannot repay that. `rbds.sample` knows your $n$, and `rbds.fit`
-assumes ten million. But a KL above 0.35 always calls for a corrector, since wilder weights give no honest error bar, and one above 0.85 calls for the next rung.
-The prices are counts and not seconds, so a seed still repeats a run.
+A perfect proposal would save about $n\,(e^{2\,\mathrm{KL}}-1)$ draws on the way to $n$ effective ones, so a close fit repays only if $n$ is large. Up to a few hundred thousand,
+`rbds.sample` is content with a reference whose KL is 0.25, while `rbds.fit` goes on towards 0.02. A KL above 0.35 always calls for a corrector, since wilder weights give no honest error bar, and
+one above 0.85 calls for the next rung. `rbds.fit` asks more of each corrector too. None of these rules reads a clock, so a seed repeats a run.
 
 The rounds also stop when two in a row neither lower the KL nor raise $\log c$. If the search has met more than 128 peaks, no change of coordinates is tried, as none could
 join them. So the fit soon learns that a mixture will not do.

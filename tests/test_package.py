@@ -1,6 +1,7 @@
 """The package as a whole: its examples, its command and its wheel."""
 
 import doctest
+import math
 import os
 import re
 import subprocess
@@ -37,19 +38,15 @@ def test_docstring_examples_run(function):
 
 
 def test_the_readmes_lines_run_and_are_right(root, capsys):
-    names = {}
+    names = {"rbds": rbds, "log_pi": lambda x: (2 * x[:, 0]).cosh().log() - (x**2).sum(1) / 2}
     readme = (root / "README.md").read_text("utf-8")
     blocks = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     for block in blocks[1:]:  # the book's front page runs the first, and checks its constant
         exec(block, names)
     assert names["decay"].names == ("size", "lifetime") and names["decay"].log_z_se < 0.01
     assert "mcse_mean" in capsys.readouterr().out
-    row = names["draws"].summary()["x1"]
-    x = torch.linspace(-5, 5, 2001).double()
-    true_sd = float(((-((x**2 - 4) ** 2) / 2).softmax(0) @ x**2).sqrt())
-    assert abs(row["mean"]) < 4 * row["mcse_mean"] and row["sd"] == pytest.approx(
-        true_sd, abs=4 * row["mcse_sd"]
-    )
+    draws = names["ours"].sample(2000, seed=0)
+    assert abs(draws.log_z - (2 + math.log(2 * math.pi))) < 4 * draws.log_z_se
 
 
 def test_help_does_not_import_torch():

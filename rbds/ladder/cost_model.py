@@ -10,7 +10,7 @@ from rbds.ladder.recipe import Recipe
 CLOSE_ENOUGH = 0.02  # nats of KL, below which more components are never worth their cost
 SOUND = 0.35  # nats of KL, above which the weights grow too wild, however cheap draws may be
 ROUGH = 0.85  # nats of KL, above which the ESS may fall to the tenth at which we warn
-MARGIN = 0.7  # a rung aims at this share of the KL that would call for the next, as KLs are noisy
+MARGIN = 0.7  # the share of such a limit that a fit aims at, since its estimates of KL are noisy
 _ROUND = 200_000  # plain draws that cost as much as one more round of fitting and testing
 _SMOOTH = 0.1  # nats of KL, below which no corrector is worth its gradients
 

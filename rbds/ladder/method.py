@@ -16,6 +16,7 @@ from rbds.ladder.mixture.shortcut import from_peaks
 from rbds.ladder.recipe import Recipe
 from rbds.ladder.reference import fit_reference
 from rbds.ladder.sampler import WITNESSES, Fitted, Keep, draft
+from rbds.ladder.subset_simulation import subset_simulation
 from rbds.mcmc.cloud import Cloud
 from rbds.mcmc.search import search
 
@@ -35,19 +36,22 @@ def climb(
     # The correctors, from the cheapest to the dearest.
     trials = Trials(density, reference, sample, tail, rng, partial(draft, keep, sample))
     aim = corrected_enough(recipe)
-    if recipe.correct and reference.components.margins is None:
+    if recipe.correct and reference.components.margins is None:  # tables are kept only if good
         if recipe.hamiltonian and trials.kl > aim / MARGIN:
             try_hamiltonian(trials, aim)
         if recipe.anneal and trials.kl > ROUGH and density.dim <= MOST_SOLVER_DIM:
-            try_annealing(trials, annealed_enough(recipe), recipe.effort)
-        if recipe.solve and trials.kl > ROUGH and density.dim <= MOST_SOLVER_DIM:
+            try_annealing(trials, annealed_enough(recipe))
+        if trials.kl > ROUGH and density.dim <= MOST_SOLVER_DIM:
             try_solver(trials, MARGIN * ROUGH, recipe.effort)
 
     # The checks, by chains that go where the draws may not.
     density.meter.announce("checking")
     best = trials.best
     if isinstance(best.corrector, Solver):
-        evidence = best.corrector.evidence(ADVICE, rng)._replace(checks=found.checks(listed=False))
+        checks = {"drift of log Z": drift} | found.checks(listed=False)
+        evidence = best.corrector.evidence(ADVICE, rng)._replace(checks=checks)
     else:
+        if best.components is not reference.components:  # annealing has started from a Gaussian
+            tail = subset_simulation(density, best._replace(corrector=None), sample, rng)
         evidence = diagnose(density, best, sample, found, drift, tail, rng)
     return Fitted(best, evidence, sample.resample(WITNESSES, rng))

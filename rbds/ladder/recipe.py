@@ -31,7 +31,6 @@ class Recipe(NamedTuple):
     correct: bool = True  # False leaves the mixture alone, with no corrector of any kind
     hamiltonian: bool = True
     anneal: bool = True
-    solve: bool = True
 
     @property
     def goal(self) -> int:

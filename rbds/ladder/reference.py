@@ -102,7 +102,7 @@ def _slightly_skewed(mixture: Mixture, found: Found, sample: Sample) -> bool:
 def _will_do(
     mixture: Mixture, found: Found, sample: Sample, earlier: list[Round], recipe: Recipe
 ) -> bool:
-    """Whether fitting again would not repay."""
+    """Whether fitting again would not repay. The `earlier` rounds came before the sample's own."""
     if _met_more(sample):
         return False
     if mixture.components.margins is not None:

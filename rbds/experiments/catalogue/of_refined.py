@@ -66,10 +66,10 @@ DEVICES: dict[str, Options] = {
 }
 # For each later device, a target that it is there for, and the settings that switch it off.
 NEEDED: dict[str, tuple[str, Options]] = {
-    "turned axes": ("turned_wells", {"turn": False}),
+    "turning the tables": ("turned_wells", {"turn": False}),
     "tables": ("many_well", {"product": False}),
-    "triangular map": ("turned_funnel", {"triangular": False, "turn": False}),
-    "diagonalisation": ("random_walk", {"diagonalisation": False}),
+    "joint diagonalisation": ("turned_funnel", {"turn": False}),
+    "simultaneous diagonalisation": ("random_walk", {"diagonalisation": False}),
     "Hamiltonian corrector": ("counts_1600", {"hamiltonian": False}),
     "annealing": ("spin_glass", {"anneal": False}),
 }

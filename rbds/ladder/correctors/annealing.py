@@ -16,9 +16,9 @@ from rbds.mcmc.moves import Stride, Target, find_stride, leap
 from rbds.mcmc.sample import Sample
 from rbds.tools.randomness import uniform
 
-_FEWEST_STAGES = 16
-_MOST_STAGES = 128  # a draw then takes four times the gradients of one of the solver's
-_LEAPS = 4
+# Stages, and leaps in each move. Every walk costs twice the last. The long moves of the later ones
+# serve slow directions, which is what the shorter walks leave undone.
+_WALKS = ((16, 4), (32, 4), (64, 4), (64, 8), (128, 8))
 _ACCEPTED = 0.8  # the share of moves that the steps aim at. A rejected move wastes a stage.
 _PILOTS = 128  # chains, by which the steps are tuned
 _POWER = 2.5  # β rises as this power of time, since steep walls show themselves at a small β
@@ -107,21 +107,21 @@ def _blend(target: Target, q: Components, beta: float, x: Tensor) -> Points:
     return q.evaluate(x).towards(target(x), beta)
 
 
-def try_annealing(trials: Trials, aim: float, effort: float) -> None:
-    """Double the stages, which halves the KL, until that meets the `aim`."""
+def try_annealing(trials: Trials, aim: float) -> None:
+    """Try ever longer walks, until the KL meets the `aim`."""
     trials.density.meter.announce("annealing")
     start = _start(trials.best._replace(corrector=None), trials.sample)
     target = start.target(trials.density)
     chains = start.coordinates.pull(trials.chains)
-    roots, step, _ = find_stride(target, chains, start.components, _LEAPS, trials.rng)
     pilots = chains.take(slice(None, None, len(chains.x) // _PILOTS))
-    stages = _FEWEST_STAGES
-    while stages <= effort * _MOST_STAGES and trials.kl > aim:
+    for stages, leaps in _WALKS:
+        roots, step, _ = find_stride(target, chains, start.components, leaps, trials.rng)
         betas = [(stage / stages) ** _POWER for stage in range(stages + 1)]
-        even = Annealing(betas, [float(step)] * stages, _LEAPS, roots)
+        even = Annealing(betas, [float(step)] * stages, leaps, roots)
         tuned = even.tuned(target, start.components, pilots, trials.rng)
         trials.enter(start._replace(corrector=tuned))
-        stages *= 2
+        if trials.kl < aim:
+            return
 
 
 def _start(reference: Proposal, sample: Sample) -> Proposal:

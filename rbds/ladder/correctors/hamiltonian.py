@@ -83,6 +83,7 @@ class Hamiltonian(NamedTuple):
 
 def try_hamiltonian(trials: Trials, aim: float) -> None:
     """Lengthen the path until the KL meets the `aim`. A long path may stay rougher than a short."""
+    trials.density.meter.announce("trying Hamiltonian paths")
     angle = _ANGLE
     failures = 0
     for kicks in _KICKS:

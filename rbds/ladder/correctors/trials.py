@@ -65,4 +65,4 @@ class Trials:
             return 0.0
         log_weights = proposal.retrace(self.density, self.tail.points, self.rng)
         excess = log_weights.nan_to_num(math.inf) - self.sample.log_z
-        return burden(self.tail._replace(excess=excess), _USUAL_DRAWS) / 2
+        return math.log1p(burden(self.tail._replace(excess=excess), _USUAL_DRAWS)) / 2
