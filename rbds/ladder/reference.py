@@ -10,7 +10,7 @@ from rbds.density import Density
 from rbds.draws.reliability import Check
 from rbds.ladder.checking import Round, at_rest, drift_check, last_rise, reweigh
 from rbds.ladder.cost_model import ROUGH, SOUND, enough
-from rbds.ladder.mixture.contest import SLIGHT_KL, Mixture
+from rbds.ladder.mixture.contest import FEWEST_POINTS, SLIGHT_KL, Mixture
 from rbds.ladder.mixture.defensive import at_lost_peaks
 from rbds.ladder.mixture.shortcut import MANY_DIM, PRODUCT_KL
 from rbds.ladder.mixture.stage import fit_mixture, last_refit
@@ -59,7 +59,10 @@ def fit_reference(
         recipe = recipe.without_maps()
 
     for done in range(_OPEN_ROUNDS + math.ceil(recipe.effort * _MORE_ROUNDS)):
-        if mixture is None or not _will_do(mixture, found, sample, history[:-1], recipe):
+        scarce = len(sample.weights) < FEWEST_POINTS  # the chains must first spread them
+        if mixture is None or not (
+            scarce or _will_do(mixture, found, sample, history[:-1], recipe)
+        ):
             early = done < _OPEN_ROUNDS or (sample.kl > SOUND and done.bit_count() == 1)
             mixture = fit_mixture(density, sample, mixture, early, recipe, rng)
         if found.peaks is not None:

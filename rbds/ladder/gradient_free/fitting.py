@@ -7,14 +7,13 @@ from torch import Generator, Tensor
 
 from rbds.density import Density
 from rbds.ladder.gradient_free.amis import Amis
-from rbds.ladder.mixture.contest import Mixture
+from rbds.ladder.mixture.contest import FEWEST_POINTS, Mixture
 from rbds.ladder.mixture.defensive import where_thin
 from rbds.ladder.mixture.stage import fit_mixture
 from rbds.ladder.proposal import Proposal
 from rbds.ladder.recipe import Recipe
 from rbds.mcmc.components import Components, normalise
 
-FEWEST_POINTS = 3  # of which one can be held out. Fewer have outweighed all the rest.
 _SLIGHT = 1e-3  # of an effective draw's weight, below which a point cannot move a component
 _ITERATIONS = 10
 _DAMPING = 0.7

@@ -6,8 +6,8 @@ from rbds.density import Density, faults
 from rbds.ladder import checking
 from rbds.ladder.gradient_free import search
 from rbds.ladder.gradient_free.amis import Amis
-from rbds.ladder.gradient_free.fitting import FEWEST_POINTS
 from rbds.ladder.gradient_free.rounds import Rounds
+from rbds.ladder.mixture.contest import FEWEST_POINTS
 from rbds.ladder.recipe import Recipe
 from rbds.ladder.sampler import WITNESSES, Fitted, Keep
 from rbds.ladder.subset_simulation import subset_simulation

@@ -8,10 +8,10 @@ from torch import Generator
 from rbds.density import Density, faults
 from rbds.ladder.checking import Round
 from rbds.ladder.gradient_free.amis import Amis
-from rbds.ladder.gradient_free.fitting import FEWEST_POINTS, beyond_the_ends, refit, widened
+from rbds.ladder.gradient_free.fitting import beyond_the_ends, refit, widened
 from rbds.ladder.gradient_free.search import ONE_GAUSSIAN
 from rbds.ladder.gradient_free.spreading import check_spreading
-from rbds.ladder.mixture.contest import Mixture
+from rbds.ladder.mixture.contest import FEWEST_POINTS, Mixture
 from rbds.ladder.mixture.defensive import where_thin
 from rbds.ladder.proposal import THIN, Proposal
 from rbds.ladder.recipe import Recipe

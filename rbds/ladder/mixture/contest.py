@@ -18,6 +18,7 @@ from rbds.mcmc.components import Components, normalise
 from rbds.mcmc.sample import Sample
 from rbds.tools.randomness import systematic
 
+FEWEST_POINTS = 3  # of which one can be held out. Fewer have outweighed all the rest.
 SLIGHT_KL = 0.06  # nats for each dimension. So thinly spread a KL is a corrector's work.
 _HOPELESS = 2.0  # nats of KL, beyond which a corrector does most of the work
 # Beyond this KL, chains do not mix and many particles are kin. New coordinates then gain a small
