@@ -124,10 +124,7 @@ for name in races:
     ours = to_goal(name, OURS)
     cold[name] = min(to_goal(name, peer) for peer in rivals) / ours
     warm[name] = min(to_goal(name, peer, compiling=False) for peer in rivals) / ours
-    if is_finished(name, OURS):
-        rows.append((titles[name], cold[name], warm[name]))
-    else:
-        rows.append((titles[name], "we do not finish", "we do not finish"))
+    rows.append((titles[name], cold[name], warm[name]))
 page.table(
     ("the faster right rival's time, over ours", "with its compiling", "without"), rows
 )
@@ -144,9 +141,9 @@ page.claim(
     "we alone are right on the funnel",
 )
 page.claim(
-    {name for name in warm if warm[name] >= 1} == {"gmm40", "many_well"}
-    and not is_right("turned_wells", OURS),
-    "we lose where the text says",
+    {name for name in warm if warm[name] >= 1} == {"many_well", "turned_wells"}
+    and all(is_right(name, OURS) for name in races),
+    "we are always right, and beat a compiled rival only on the wells",
 )
 
 # %% [markdown]
@@ -155,9 +152,8 @@ On the two regressions, Skewed-60 and Many-Well, **the faster rival takes {glue:
 with its compiling, and {glue:text}`warm` times as long without it.** So much of our lead is their compiling. On the
 funnel, both rivals miss the neck, and only ours is right.
 
-We lose in three places. On the turned wells, no mixture fits, and we do not finish. On the two regressions and Skewed-60, NUTS is faster
-once it has compiled. Digits has steep walls, at which our corrector must take many short steps. And a
-compiled rival wins on the rings and on eight schools. On every target we pay for
+Once they have compiled, a rival is faster than we are on every target but the funnel and the wells, turned or not. Our smallest lead among the harder targets is on
+Digits. It has steep walls, at which our corrector must take many short steps. And on every target we pay for
 [a search for narrow modes](#missed-mass), which neither rival makes.
 
 Two controls show what the race means. *The mixture alone* is `rbds.sample` with no corrector. *Prior draws* are
@@ -183,19 +179,14 @@ page.claim(
     "the prior's draws win on the easy targets",
 )
 page.claim(
-    all(
-        not is_right(name, "mixture alone")
-        or to_goal(name, "mixture alone") > 2 * to_goal(name, OURS)
-        for name in ("digits", "skewed_60")
-    ),
-    "the corrector matters on Digits and Skewed-60",
+    [name for name in races if not is_right(name, "mixture alone")] == ["digits"],
+    "only Digits needs a corrector",
 )
 
 # %% [markdown]
 r"""
 In the plane and on eight schools, the prior's draws beat everyone, so we leave those targets out of our claim. The
-Hamiltonian corrector earns its place on Digits and Skewed-60. So few draws cannot repay training the diffusion,
-and this race says nothing about it.
+Hamiltonian corrector earns its place on Digits. No target here needs a higher rung, so this race says nothing about those.
 
 ### How it was measured
 

@@ -259,7 +259,12 @@ amis, betas, mixture = Amis.empty(prior).after(density, prior, 2000, rng), [0.0]
 while betas.count(1.0) < 4:
     betas.append(amis.coldest(betas[-1], 400))
     mixture = refit(
-        density, amis, betas[-1], mixture, Recipe(turn=False, diagonalisation=False), rng
+        density,
+        amis,
+        betas[-1],
+        mixture,
+        Recipe(turn=False, diagonalisation=False),
+        rng,
     )
     amis = amis.after(density, plain := widened(mixture, 0.2), 1000, rng)
 screened = amis.screened(plain, rng)

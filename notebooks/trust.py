@@ -303,13 +303,13 @@ for name, turned in catalogue.TURNED.items():
 page.table(("rotated", "ESS", r"worst error of $\log c$", "times as long"), rows)
 scaled = [slowing.pop(name) for name in ("funnel", "plates", "random_walk")]
 page.claim(max(slowing.values()) < 2, "a rotation costs the first five little")
-page.claim(min(scaled) > 1.3, "a rotation slows the three with a scale")
+page.claim(1 < scaled[0] < scaled[1] < scaled[2], "it slows the three with a scale")
 page.quote(slowest=f"{max(scaled):.0f}")
 
 # %% [markdown]
 r"""
 All eight are still right, and none warns. The first five are Gaussians or products around each mode, and the fit [finds their axes](refined.ipynb) at
-little cost. In the last three, a scale governs the other coordinates. The fit finds such axes only roughly, and takes up to {glue:text}`slowest` times as long.
+little cost. In the last three, a scale governs the other coordinates. The fit finds such axes only roughly, so it takes longer: {glue:text}`slowest` times as long for the random walk, which has two scales.
 A rotation also hides a product whose only marks are kinks or walls, as those leave no trace in a Hessian. A corrector then has to do the work.
 
 (missed-mass)=

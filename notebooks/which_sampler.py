@@ -182,7 +182,7 @@ funnel's neck, and gives no sign of that.
 ## Where no mixture fits
 
 The four models of spins from [the chapter on the sampler with no box](adjoint.ipynb) have very many modes, and are products in no axes. Here the ladder must
-climb. We give the seconds to 10,000 effective draws, fit included, on one seed. The ladder was tuned on the first two.
+climb. We give its seconds to 10,000 effective draws, fit included, beside those that the diffusion takes to train, on one seed each. The ladder was tuned on the first two.
 """
 
 # %% tags=["hide-input"]
@@ -190,9 +190,7 @@ rows = []
 for name in catalogue.SPINS:
     (ladder,) = stored(catalogue.sampled, name, [0])
     (diffusion,) = stored(catalogue.bsde, name, [0])
-    effective = diffusion["ess"] * diffusion["run"]["settings"]["draws"]
-    drawing = diffusion["draw_seconds"] * 10_000 / effective
-    seconds = ladder["seconds"], diffusion["fit_seconds"] + drawing
+    seconds = ladder["seconds"], diffusion["fit_seconds"]
     errors = [f"{error([record], name):.3f}" for record in (ladder, diffusion)]
     rows.append((titles[name], seconds[0], errors[0], seconds[1], errors[1]))
     verdicts = [verdict for _, verdict in ladder["checks"].values()]
@@ -208,8 +206,8 @@ page.table(
 
 # %% [markdown]
 r"""
-The ladder is right on all four, with no warning, and it gets there sooner than the diffusion. Its corrector here is annealing, which gives each draw a Markov chain of its own, and
-[needs no training](refined.ipynb). So even these targets do not call for the last rung. It is there for a target on which those chains mix too slowly.
+The ladder is right on all four, with no warning, and it has its draws before the diffusion has finished training. Its corrector here is annealing, which gives each draw a Markov chain of its own, and
+[needs no training](refined.ipynb). So even these targets do not call for the last rung. It is there for a target on which those chains mix too slowly, as they do on Many-Well once its tables are switched off.
 
 ## When to use NUTS or SMC
 

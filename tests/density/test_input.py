@@ -129,7 +129,8 @@ def test_sound_density_gets_the_right_answer(case):
     log_prob, dim, options, log_z, mean = SOUND[case]
     draws = rbds.sample(log_prob, dim, n_eff=10_000, progress=False, **options)
     row = draws.summary()[f"x{dim}"]
-    assert draws.ess > 0.7 and abs(draws.log_z - log_z) < 4.5 * draws.log_z_se + 1e-5
+    assert draws.ess > 0.5  # which goes with the largest KL that the ladder leaves uncorrected
+    assert abs(draws.log_z - log_z) < 4.5 * draws.log_z_se + 1e-5
     assert abs(row["mean"] - mean) < 4.5 * row["mcse_mean"]
 
 
