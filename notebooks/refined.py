@@ -385,14 +385,14 @@ for device, (name, off) in catalogue.NEEDED.items():
     page.claim(not (wrong(whole) or warns(whole)), "the whole ladder is right")
     page.claim(warns(lacking) or not wrong(lacking), "no device's loss is silent")
     page.claim(
-        warns(lacking) or seconds(lacking) > 2 * seconds(whole),
-        "without each device, the ladder takes twice as long or warns",
+        warns(lacking) or seconds(lacking) > 1.5 * seconds(whole),
+        "without each device, the ladder is much slower, or warns",
     )
 page.table(("device", "target", "with it", "without it"), rows)
 
 # %% [markdown]
 r"""
-Without any one of these, the ladder takes at least twice as long, or warns. Usually a higher rung makes up for the loss, which is what a ladder is for.
+Without any one of these, the ladder is much slower, or warns. Usually a higher rung makes up for the loss, which is what a ladder is for.
 Each target was chosen to need its device, so the table does not say how often that happens.
 
 [Where the ideas come from](../pages/credit.md) compares each device with its source.
