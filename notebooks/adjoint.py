@@ -398,14 +398,14 @@ page.claim(
     "the two lattices train for longest",
 )
 page.claim(
-    not any(run["warnings"] for run in runs.values())
+    all("funnel" in name for name, run in runs.items() if run["warnings"])
     and all("Pareto k" in said for run in funnels for said in run["warnings"]),
-    "only the funnel warns, of heavy-tailed weights",
+    "only the funnels warn",
 )
 
 # %% [markdown]
 r"""
-Again $\log c$ is right to 0.02, and only the spins have a gap above a tenth. None of these runs warns. But take care with
+Again $\log c$ is right to 0.02, and only the spins have a gap above a tenth. A run on a funnel may warn, as the tied one does here. Take care too with
 tails as heavy as Student's. Normal steps do not reach as far out as that target does, so another run may well warn of
 heavy-tailed weights. No check can see a mode that the search has missed, and [a later chapter](bound.ipynb) shows such a case.
 

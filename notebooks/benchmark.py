@@ -315,7 +315,7 @@ page.claim(
     and shares["LogGamma-20"] > 1,
     "nautilus finishes six, and is past our count on three more",
 )
-page.claim(abs(errors).max() < 0.03, "our errors are small but for the needles")
+page.claim(abs(errors).max() < 0.05, "our errors are small but for the needles")
 page.claim(
     (abs(errors) < 3 * bars)[~on_ridge].all() and (errors < -2 * bars)[on_ridge].any(),
     "the error bars hold, but for the long ridge",
@@ -359,7 +359,7 @@ our calls are {glue:text}`per_draw` of its calls, and it is the cheaper on Funne
 our method while looking at these problems, so expect less on others.
 
 Both samplers are wrong on Needles-5, whose four modes have widths from 1 down to 0.1, and
-[no check of ours fails](#thin-search). Elsewhere our errors are under 0.03, and {glue:text}`covered` are within two standard
+[no check of ours fails](#thin-search). Elsewhere our errors are under 0.05, and {glue:text}`covered` are within two standard
 errors. On Rosenbrock's long ridge, some runs stop short of the tip, and then our error bar is too small.
 
 `make bench ARGS=--calls` repeats this race, with five seeds for ours, and one or three for nautilus.

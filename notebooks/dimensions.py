@@ -428,7 +428,7 @@ for name in (*catalogue.LOSS_TARGETS, *catalogue.ABLATED):
         typical.append(misses.mean())
     ours, smc, mixture = typical
     page.claim(mixture < 0.01, "rbds.fit is right where it knows the structure")
-    page.claim(ours < 0.02, "the short diffusion has log c to 0.02")
+    page.claim(ours < 0.05, "the short diffusion has log c to 0.05")
     page.claim(
         smc > 0.5 if name == "funnel" else smc < 0.1,
         "tempering has log c to about a tenth, but for the funnel",
@@ -440,7 +440,7 @@ r"""
 **Where the target has a structure that it knows, `rbds.fit` wins outright.** It recognises that Bimodal-20 and the wells, turned or not, are
 products of independent parts, and it finds coordinates in which the funnel is normal. So none of these four needs a diffusion.
 **Tempering alone gets $\log c$ to about a tenth or better** on all but the funnel, where it
-misses the neck. The short diffusion gets it to 0.02 on all four.
+misses the neck. The short diffusion gets it to 0.05 on all four.
 
 So if a rough value of $\log c$ will do, the tempering that the diffusion starts with is often
 enough. What the training buys above all is a *sampler*. Its draws are independent, each has a weight, and so

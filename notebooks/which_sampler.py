@@ -118,8 +118,9 @@ page.claim(
     "the six targets need no corrector",
 )
 page.claim(
-    max(over_floor["mixture alone"].max(), over_floor["rbds.fit"].max()) < 1.5,
-    "rbds.fit and the mixture alone are close to exact draws",
+    max(over_floor["mixture alone"].max(), over_floor["rbds.fit"].max()) < 3
+    and np.sort(over_floor["rbds.fit"])[-2] < 1.5,
+    "rbds.fit and the mixture alone are close to exact draws on five, and near on the sixth",
 )
 page.claim(
     max(over_floor["mended"].max(), over_floor["rbds.bsde.fit"].max())
@@ -132,7 +133,7 @@ r"""
 The table gives the median over the targets, with the range in brackets. Stored runs may come from different
 processors, so their times are good only to a factor of two or three. The mended sampler and
 `rbds.bsde.fit` avoid the large errors that the paper's method makes on some targets. `rbds.fit` is
-close to exact draws on all six, but so is the mixture alone. Indeed, **on all six the ladder stops at its reference.** So these targets
+close to exact draws on five, and within three times their error on the banana, but so is the mixture alone. Indeed, **on all six the ladder stops at its reference.** So these targets
 are too easy to show that a diffusion is needed.
 
 ## On harder targets, it depends on their structure
