@@ -381,14 +381,14 @@ rows = []
 for device, (name, off) in catalogue.NEEDED.items():
     whole = page.result(catalogue.climbed(name))
     lacking = page.result(catalogue.climbed(name, **off))
-    rows.append((device, titles[name], outcome(whole), outcome(lacking)))
+    rows.append((f"{device} ({titles[name]})", outcome(whole), outcome(lacking)))
     page.claim(not (wrong(whole) or warns(whole)), "the whole ladder is right")
     page.claim(warns(lacking) or not wrong(lacking), "no device's loss is silent")
     page.claim(
         warns(lacking) or seconds(lacking) > 1.5 * seconds(whole),
         "without each device, the ladder is much slower, or warns",
     )
-page.table(("device", "target", "with it", "without it"), rows)
+page.table(("device (target)", "with it", "without it"), rows)
 
 # %% [markdown]
 r"""

@@ -193,7 +193,8 @@ for name in catalogue.SPINS:
     (diffusion,) = stored(catalogue.bsde, name, [0])
     seconds = ladder["seconds"], diffusion["fit_seconds"]
     errors = [f"{error([record], name):.3f}" for record in (ladder, diffusion)]
-    rows.append((titles[name], seconds[0], errors[0], seconds[1], errors[1]))
+    cells = [f"{s:.0f} ({e})" for s, e in zip(seconds, errors, strict=True)]
+    rows.append((titles[name], *cells))
     verdicts = [verdict for _, verdict in ladder["checks"].values()]
     page.claim(
         error([ladder], name) < 0.05 and "failed" not in verdicts,
@@ -201,7 +202,7 @@ for name in catalogue.SPINS:
     )
     page.claim(seconds[0] < seconds[1], "the ladder is the sooner")
 page.table(
-    ("", "`rbds.sample`", r"its error of $\log c$", "`rbds.bsde.fit`", "its error"),
+    (r"seconds (error of $\log c$)", "the ladder", "the diffusion"),
     rows,
 )
 
