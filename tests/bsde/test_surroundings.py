@@ -116,10 +116,15 @@ def test_a_callback_may_use_autograd():
 def test_two_threads_that_build_networks_keep_their_seeds_and_the_global_generator():
     both_inside = threading.Barrier(2)
 
-    def network(inputs, outputs):
+    def meet():
         with suppress(threading.BrokenBarrierError):  # it breaks if the other is kept outside
             both_inside.wait(timeout=2)
-        return nn.Linear(inputs, outputs)
+
+    def network(inputs, outputs):
+        meet()
+        layer = nn.Linear(inputs, outputs)
+        meet()  # or one could leave, and restore the generator, before the other has drawn
+        return layer
 
     alone = paper(network=nn.Linear).losses
     state = torch.get_rng_state()
