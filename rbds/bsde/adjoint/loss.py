@@ -21,8 +21,8 @@ class Noised(NamedTuple):
     Given x, both guesses have the true score as their mean, and so has any blend of them.
     """
 
-    levels: NoiseLevels
-    x: Tensor
+    levels: NoiseLevels  #: the noising at each state's time
+    x: Tensor  #: the noised states
     end_value: Tensor  #: ∇log π at the end point, over α
     denoising: Tensor  #: minus the noise, over σ
 
