@@ -35,8 +35,8 @@ reasons = {
     "quartic": """Under our choice of the unstated settings, [states far up the walls swamp the
         loss](quartic.ipynb). The tuned reading keeps those states inside the box, and trains for
         longer.""",
-    "correlated_gaussian": """[The exact control is linear](correlated_gaussian.ipynb), and the
-        choice of settings matters little.""",
+    "correlated_gaussian": """[The exact control is linear](correlated_gaussian.ipynb), and either
+        reading comes near it.""",
     "banana": """The printed errors are below those of exact draws, which points to a
         sampler that keeps closer to the box than the banana does. [Ours follows the arms out of
         the box](banana.ipynb), and is marked down for it. It also spreads too far along the

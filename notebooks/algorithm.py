@@ -466,8 +466,8 @@ either way, but the optimiser does different things.
   different place.
 
 The paper does not say which it does. No equation of its own stops a gradient, so we let them pass,
-and the setting `detach_step` stops them. The choice is far from harmless. [A later chapter](#stopping-gradients) finds that stopping them helps on some of the paper's targets and does harm
-on others.
+and the setting `detach_step` stops them. The choice is far from harmless. [A later chapter](#stopping-gradients) finds that stopping them helps on one of the paper's targets and does harm
+on another.
 
 ## Where the steps start
 

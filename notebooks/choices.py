@@ -123,6 +123,7 @@ ratios = {
     }
     for name, readings in catalogue.READINGS.items()
 }
+largest = max(max(row.values()) for row in ratios.values())
 axes = figures.panels(
     1,
     len(ratios),
@@ -135,7 +136,7 @@ for ax, (name, row) in zip(axes, ratios.items(), strict=True):
     figures.dot_rows(
         ax, list(row), {"changed": (list(row.values()), figures.PAPER, "o")}
     )
-    figures.ratio_axis(ax, 0.3, 300)
+    figures.ratio_axis(ax, 0.3, 2 * largest)
     ax.set_title(figures.TITLES[name], loc="left")
 _ = ax.set(xlabel="$W_1$ with the change, over $W_1$ without it")
 
@@ -166,12 +167,9 @@ page.quote(
     detached=detached,
     passing=verdicts.table_2_ratios("rings", "literal")[2],
 )
-stop = "gradients stop at the Euler step"
+banana = ratios["banana"]["gradients stop at the Euler step"]
 rings = ratios["rings"]["gradients pass the Euler step"]
-page.claim(
-    min(ratios["spaced_mixture"][stop], ratios["banana"][stop], rings) > 2,
-    "no treatment of gradients serves all targets",
-)
+page.claim(min(banana, rings) > 2, "no treatment of gradients serves all targets")
 page.claim(rule.within(detached), "the rings match with stopped gradients")
 page.claim(
     min(
@@ -191,7 +189,7 @@ of the band may be luck. Two findings stand out.
 either one, its error more than doubles.
 
 **No one treatment of the gradients serves all the targets.** Stopping them at the Euler step ruins
-the spaced mixture and the banana, and letting them pass ruins the rings.
+the banana, and letting them pass ruins the rings.
 
 (stopping-gradients)=
 

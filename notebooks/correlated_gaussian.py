@@ -127,7 +127,7 @@ wide, so the excess there comes from the network. $E_{\rm cov}$ sees almost only
 
 One might have expected the opposite. [The loss's bias](#bias) is a penalty on curvature,
 and the curvature is all *across* the cigar. So that bias, in its simple form, does not explain this
-target's error. Indeed the error stays [when we remove the bias](mended.ipynb).
+target's error. Indeed most of it stays [when we remove the bias](mended.ipynb).
 
 ## Why the loss stays high
 

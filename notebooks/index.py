@@ -76,7 +76,7 @@ r"""
 ## Run the paper's method
 
 You give it $\log\pi$, written in PyTorch, and a box that says roughly where the mass lies. These lines
-train it on a density with two modes, in about half a minute. They then measure the spread of its second coordinate, which is standard normal.
+train it on a density with two modes, in under a minute. They then measure the spread of its second coordinate, which is standard normal.
 """
 
 # %% tags=["nbval-ignore-output"]

@@ -266,7 +266,7 @@ for values, alpha, name in ((predicted, 0.2, "measurement"), (curves, 0.55, "cur
         times, *band, color=figures.REFINED, alpha=alpha, lw=0, label=name
     )
 left.plot(hours[1:], measured[1:], "o", color=figures.EXACT, markersize=4, label="data")
-figures.label(left, "hours since the dose", "mg per litre")
+figures.label(left, "hours since the dose", "mg per litre", ylim=(None, 17))
 right.loglog(*plain[:, :2].T, ".", color=figures.REFINED, markersize=2)
 figures.label(
     right, "$k_a$, per hour", "$k_e$, per hour", xlim=(0.02, 10), ylim=(0.02, 10)

@@ -316,7 +316,7 @@ A device matters on a few targets, and is idle on the rest. The grave failures a
 peaks, the ESS on the needle stays high while much of the mass is missing. And without deflation, the fit loses
 {glue:text}`undeflated` of the mass of a sixth trap, five modes in twenty dimensions.
 
-For each later device we take a target that it is there for. The table gives the seconds to 10,000 effective draws, and the rung at which the ladder stopped.
+For each later device we take a target that it is there for. The table estimates the seconds to 10,000 effective draws, and names the rung at which the ladder stopped.
 """
 
 # %% tags=["hide-input"]

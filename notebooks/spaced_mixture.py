@@ -172,16 +172,13 @@ masses. Wrong masses show only while the modes separate, and vanish at both ends
 """
 
 # %% tags=["remove-input"]
-page.quote(learned=np.median(page.values(literal, "epsilon_z")))
-page.claim(
-    0.15 < (epsilon / np.median(page.values(literal, "epsilon_z"))) ** 2 < 0.35,
-    "wrong masses are about a quarter of the squared error",
-)
+trained_error = np.median(page.values(literal, "epsilon_z"))
+page.quote(learned=trained_error, explained=f"{(epsilon / trained_error) ** 2:.0%}")
 
 # %% [markdown]
 r"""
 The trained samplers have an $\varepsilon_Z$ of {glue:text}`learned`. So wrong masses would account
-for about a quarter of the squared error, and all of it while the modes separate. The network can
+for about {glue:text}`explained` of the squared error, and only while the modes separate. The network can
 learn the true masses only from $\pi$, at the final time $T$, and that knowledge has to be carried
 back to the earlier times one short residual at a time. We suspect that the larger errors
 elsewhere take the optimiser's attention.

@@ -18,6 +18,7 @@ fit adds light Gaussians, called *defensive components* {cite:p}`hesterberg`.
 """
 
 # %% tags=["hide-input"]
+import textwrap
 import warnings
 from collections import defaultdict
 from itertools import product
@@ -209,7 +210,7 @@ for place, name in enumerate(catalogue.COVERAGE_TARGETS):
     places = place + np.linspace(-0.3, 0.3, len(records))
     ax.plot(places, scores[name], "o", color=figures.REFINED, markersize=3.5)
 ax.axhspan(-2, 2, color=figures.EXACT, alpha=0.12, lw=0)
-ax.set_xticks(range(len(scores)), [titles[name].replace(" ", "\n") for name in scores])
+ax.set_xticks(range(len(scores)), [textwrap.fill(titles[name], 9) for name in scores])
 _ = ax.set(ylabel="error, in standard errors", ylim=(-4.5, 4.5))
 
 # %% [markdown] tags=["caption"]

@@ -158,10 +158,7 @@ page.claim(
     ),
     "the six targets need no corrector",
 )
-page.claim(
-    over_floor["the ladder"].max() < 3 and np.sort(over_floor["the ladder"])[-2] < 1.5,
-    "the ladder is close to exact draws on five, and near on the sixth",
-)
+page.claim(over_floor["the ladder"].max() < 2, "the ladder is near exact draws")
 page.claim(
     max(over_floor["mended"].max(), over_floor["regression"].max())
     < over_floor["the paper's, tuned"].max() / 2,
@@ -171,7 +168,7 @@ page.claim(
 # %% [markdown]
 r"""
 The table gives the median over the targets, with the range in brackets. The mended and the regression sampler avoid the large errors that the paper's method makes on some targets. The ladder is
-close to exact draws on five, and within three times their error on the banana. **On all six it stops at its reference,** so these targets
+always within twice the error of exact draws. **On all six it stops at its reference,** so these targets
 are too easy to show that a diffusion is needed.
 
 ## On harder targets, it depends on their structure
