@@ -456,8 +456,11 @@ for name, records in final.items():
     spreads = (page.spread(measured(name, records, key)) for key in KEYS[1:])
     details.append((titles[name], *spreads, least, seconds))
     page.claim(after[W1] < 2 and ess > 0.5, "the raw draws are within twice the floor")
-    if name in ("quartic", "rings"):
-        page.claim(after[TV] > 3 * least, "the TV is over thrice the exact control's")
+    if name != "correlated_gaussian":  # its side of the limit depends on the processor
+        page.claim(
+            (after[TV] > 3 * least) == (name in ("quartic", "rings")),
+            "two targets are over three times the exact control's TV",
+        )
 page.table(("as written → mended", *HEADER, "ESS"), rows)
 page.table(
     ("", *HEADER[1:], "TV, exact $Z$", "seconds"),

@@ -173,7 +173,9 @@ masses. Wrong masses show only while the modes separate, and vanish at both ends
 
 # %% tags=["remove-input"]
 trained_error = np.median(page.values(literal, "epsilon_z"))
-page.quote(learned=trained_error, explained=f"{(epsilon / trained_error) ** 2:.0%}")
+explained = (epsilon / trained_error) ** 2
+page.quote(learned=trained_error, explained=f"{explained:.0%}")
+page.claim(0.15 < explained < 0.35, "wrong masses are the lesser part of the error")
 
 # %% [markdown]
 r"""

@@ -158,7 +158,10 @@ page.claim(
     ),
     "the six targets need no corrector",
 )
-page.claim(over_floor["the ladder"].max() < 2, "the ladder is near exact draws")
+page.claim(
+    over_floor["the ladder"].max() < 2 and np.sort(over_floor["the ladder"])[-2] < 1.5,
+    "the ladder is close to exact draws on five, and near on the sixth",
+)
 page.claim(
     max(over_floor["mended"].max(), over_floor["regression"].max())
     < over_floor["the paper's, tuned"].max() / 2,
